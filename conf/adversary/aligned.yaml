@@ -1,0 +1,2 @@
+name: aligned
+noise: 0.0   # standard deviation of Gaussian noise on the feedback

@@ -1,0 +1,3 @@
+name: sparse
+noise: 0.0   # standard deviation of Gaussian noise on the feedback
+nonzeros: 2

@@ -1,0 +1,3 @@
+name: switching
+noise: 0.0   # standard deviation of Gaussian noise on the feedback
+phases: 4

@@ -1,0 +1,34 @@
+defaults:
+  - _self_
+  - learner: optpbco
+  - adversary: realizable
+  - loss: squared
+  - model: linear
+  - action_set: ball
+
+d: 10             # the contexts' dimension; a table brings its own
+horizon: 10000    # rounds in a game
+instances: 50     # independent games in a cell
+seed: 0
+delay: 0          # rounds until a loss is revealed
+delay_jitter: 0   # a further random delay, uniform from 0 to this
+holdout: 0        # fresh contexts on which the averaged parameters' excess risk is measured
+
+name: null        # the sweep's name; by default that of +sweep, or "run"
+output: null      # a folder or an object-store URI; by default results/NAME
+workers: null     # by default every core
+block: null       # rounds that an oblivious adversary commits at a time; by default adaptive
+lockstep: false   # one round at a time, as an adaptive adversary always plays
+keep_learners: false
+checkpoint_seconds: 60
+retries: 5        # of a job whose worker dies, counted since its last checkpoint
+dry_run: false
+
+ray:
+  address: null   # auto or HOST:PORT joins a cluster; by default an embedded Ray starts
+
+tracking:
+  enabled: true
+  uri: null       # by default mlflow.db in the output folder
+  experiment: pbco-dist
+  timeout: 20     # seconds that the end of a sweep waits for a tracking server

@@ -1,0 +1,3 @@
+name: flaxman
+eta_scale: 1.0     # multiplies the paper's learning rate
+delta_scale: 1.0   # multiplies the paper's perturbation

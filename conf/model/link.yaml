@@ -1,0 +1,2 @@
+name: link
+gain: 2.0

@@ -1,0 +1,3 @@
+name: network
+hidden: 3
+gain: 2.0

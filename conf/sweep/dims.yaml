@@ -1,0 +1,10 @@
+# @package _global_
+# The main job: every learner as the dimension grows.
+hydra:
+  sweeper:
+    params:
+      learner: zero,ogd,flaxman,kexp,optpbco,newton
+      loss: squared,absolute
+      d: 5,10,20,40
+      horizon: 10000
+      instances: 50

@@ -1,0 +1,21 @@
+"""What the commands share."""
+
+import sys
+from collections.abc import Callable
+from typing import NoReturn
+
+from pbco_dist._errors import InputError, describe
+
+FAILED, REFUSED = 1, 2
+
+
+def exit_with(command: Callable[[], int]) -> NoReturn:
+    """Run a command. Bad input ends it with a line of text instead of a traceback."""
+    try:
+        code = command()
+    except InputError as error:
+        print(f"error: {describe(error)}", file=sys.stderr)
+        code = REFUSED
+    except KeyboardInterrupt:
+        code = 130
+    sys.exit(code)

@@ -1,0 +1,106 @@
+"""What an adversary provides: the stage on which it plays, and a stream of rounds for each instance."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pbco_dist._jit import Floats
+from pbco_dist._spec import NonNegative, Spec
+from pbco_dist._streams import Key
+from pbco_dist.problem.action_sets import Ball
+from pbco_dist.problem.losses import Loss
+from pbco_dist.problem.models import Model
+from pbco_dist.problem.setting import Setting
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What the config asks for, beside the adversary and the learner."""
+
+    d: int
+    horizon: int
+    loss: Loss
+    model: Model
+    action_set: Ball
+
+    def setting(self, noise: float, default_radius: float = 1.0, **ranges: Any) -> Setting:
+        region = self.action_set.region(self.model.size(self.d), default_radius)
+        return Setting.derive(self.d, self.horizon, region, self.model, self.loss, noise=noise, **ranges)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The rules as this adversary plays them."""
+
+    rules: Rules
+    setting: Setting
+    best_loss: float | None = None  # of each round under the best w, where that is known by construction
+    derived: dict[str, Any] = field(default_factory=dict)
+    data_digest: str | None = None
+    encoder: Any = None  # turns a table's raw row into a context
+    notes: tuple[str, ...] = ()  # for the person at the terminal
+
+
+class Stream:
+    """One instance's rounds. They must not depend on how many are drawn at a time."""
+
+    optimum: Floats | None = None  # a good start for the comparator
+
+    def __init__(self, stage: Stage, key: Key, role: str) -> None:
+        self.setting, self.key, self.role = stage.setting, key, role
+        self.t = 0
+        self._generators: dict[str, np.random.Generator] = {}
+
+    def rounds(self, count: int) -> tuple[Floats, Floats]:
+        """Contexts and targets of rounds t to t + count."""
+        raise NotImplementedError
+
+    def draw(self, count: int) -> tuple[Floats, Floats]:
+        drawn = self.rounds(count)
+        self.t += count
+        return drawn
+
+    def react(self, action: float) -> None:
+        """Tells an adaptive adversary what was played in the last round."""
+
+    def random(self, purpose: str) -> np.random.Generator:
+        """A generator for one kind of draw only: two kinds would interleave by block size."""
+        if purpose not in self._generators:
+            self._generators[purpose] = self.key.stream(f"{self.role}/{purpose}")
+        return self._generators[purpose]
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "t": self.t,
+            "random": {name: rng.bit_generator.state for name, rng in self._generators.items()},
+        }
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.t = saved["t"]
+        for purpose, state in saved["random"].items():
+            self.random(purpose).bit_generator.state = state
+
+
+class Adversary(Spec):
+    noise: NonNegative = 0.0  # the standard deviation of Gaussian noise on the feedback
+
+    @property
+    def is_adaptive(self) -> bool:
+        return False
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether rounds come from one distribution, so that fresh ones can be drawn."""
+        return True
+
+    def stage(self, rules: Rules) -> Stage:
+        raise NotImplementedError
+
+    def data(self) -> Any:
+        """What a stream needs from the driver's files. Workers are sent it, and read no file."""
+        return None
+
+    def stream(self, stage: Stage, data: Any, key: Key, role: str) -> Stream:
+        """`role` names the rounds' randomness; the instance itself, such as w*, depends on `key` alone."""
+        raise NotImplementedError

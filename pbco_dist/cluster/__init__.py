@@ -1,0 +1,1 @@
+"""Actors, shards and the driver: the only code that imports Ray."""

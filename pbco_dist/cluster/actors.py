@@ -1,0 +1,103 @@
+"""The three kinds of actor. Each is reused from job to job."""
+
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import ray
+from ray.exceptions import RayError, RayTaskError
+
+from pbco_dist import _archive
+from pbco_dist._errors import InputError
+from pbco_dist._jit import kernel_digest
+from pbco_dist._streams import Key
+from pbco_dist.cluster.runtime import REAL_HOME
+from pbco_dist.cluster.shards import Shard, ShardedPart
+from pbco_dist.game.cell import Cell, Job, Problem
+from pbco_dist.game.match import Failure, InterruptedPlayError, Match, Outcome
+from pbco_dist.game.opponent import Opponent
+from pbco_dist.learners.learner import Learner
+
+
+class Status(NamedTuple):
+    t: int
+    is_over: bool
+    failures: dict[str, Failure]
+
+
+def _get(references: Any) -> Any:
+    """Tells an error in the code that was called from the loss of the process that ran it."""
+    try:
+        return ray.get(references)
+    except RayTaskError as error:
+        raise error.cause from error
+    except RayError as error:
+        raise InterruptedPlayError(type(error).__name__) from None
+
+
+class _Actor:
+    def __init__(self) -> None:
+        os.environ["HOME"] = os.environ.get(REAL_HOME) or os.environ.get("HOME", "")
+
+    def check(self, digest: str) -> str:
+        """Returns the node's id."""
+        if digest != kernel_digest():
+            raise InputError(
+                "A worker has another version of pbco-dist than the driver. Install the same one everywhere."
+            )
+        return ray.get_runtime_context().get_node_id()
+
+
+@ray.remote(num_cpus=0, enable_task_events=False)
+class ShardActor(_Actor, Shard):
+    pass
+
+
+@ray.remote(num_cpus=0, enable_task_events=False)
+class AdversaryActor(_Actor):
+    def open(self, problem: Problem, data: Any, instances: range, saved: dict[str, Any] | None) -> None:
+        self._opponent = Opponent(problem, data, instances, saved)
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        return getattr(self._opponent, method)(*arguments)
+
+
+@ray.remote(num_cpus=0, enable_task_events=False)
+class LearnerActor(_Actor):
+    """Holds the learners and, beside them, the referees."""
+
+    def open(
+        self, job: Job, data: list[Any], saved: bytes | None, adversary: Any, shards: list[Any]
+    ) -> list[tuple[int, int]]:
+        """Returns the range of points that each shard holds. `data` wraps a reference, so it stays one."""
+        tree = _archive.unpack(saved, "The checkpoint") if saved else None
+        _get(adversary.open.remote(job.problem, data[0], job.instances, tree and tree["opponent"]))
+        ranges: list[tuple[int, int]] = []
+
+        def link(method: str, *arguments: Any) -> Callable[[], Any]:
+            reference = adversary.call.remote(method, *arguments)
+            return lambda: _get(reference)
+
+        def build_sharded(cell: Cell, key: Key) -> Learner:
+            net = cell.plan().net
+            assert net is not None
+            part = ShardedPart(shards, _get, net, key)
+            ranges.extend(part.ranges)
+            return Learner(cell.learner, job.problem.setting, key, net.state_on(part))
+
+        self.__dict__.pop("_match", None)
+        self._match = Match(job, link, tree, build_sharded if shards else None)
+        return ranges
+
+    def advance(self, seconds: float) -> Status:
+        self._match.advance(seconds)
+        return self._status()
+
+    def snapshot(self) -> tuple[bytes, Status]:
+        return self._match.snapshot(), self._status()
+
+    def finish(self) -> tuple[dict[str, Outcome], Status]:
+        return self._match.outcomes(), self._status()
+
+    def _status(self) -> Status:
+        return Status(self._match.t, self._match.is_over, self._match.failures)

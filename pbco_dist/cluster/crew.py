@@ -1,0 +1,86 @@
+"""The actors that play a job together, reserved at once so that none can starve another."""
+
+import asyncio
+from typing import Any
+
+import ray
+from ray.util.placement_group import placement_group, remove_placement_group
+from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+
+from pbco_dist._jit import kernel_digest
+from pbco_dist.cluster.actors import AdversaryActor, LearnerActor, ShardActor, Status
+from pbco_dist.cluster.placement import Shape
+from pbco_dist.game.cell import Job
+from pbco_dist.results.checkpoints import Checkpoint, Checkpoints
+
+_PIECE_POINTS = 1 << 22
+
+
+class Crew:
+    def __init__(self, shape: Shape) -> None:
+        self.shape, self.is_placed = shape, False
+        self.shard_nodes: list[str] = []
+        self._group: Any = None
+        self._actors: list[Any] = []
+
+    async def reserve(self) -> None:
+        bundle = {"CPU": self.shape.cpus, **({"memory": self.shape.memory} if self.shape.memory else {})}
+        self._group = placement_group([bundle] * max(self.shape.shards, 1), strategy="SPREAD")
+        await self._group.ready()
+        self.is_placed = True
+
+    def dismiss(self) -> None:
+        for actor in self._actors:
+            ray.kill(actor)
+        if self._group:
+            remove_placement_group(self._group)
+
+    async def _hire(self) -> None:
+        kinds = [
+            (LearnerActor, 0),
+            (AdversaryActor, 0),
+            *((ShardActor, index) for index in range(self.shape.shards)),
+        ]
+        for kind, bundle in kinds:
+            options = {"scheduling_strategy": PlacementGroupSchedulingStrategy(self._group, bundle)}
+            self._actors.append(kind.options(**options).remote())  # type: ignore[attr-defined]
+        self.learner, self._adversary, *self._shards = self._actors
+        self.shard_nodes = (
+            await asyncio.gather(*(actor.check.remote(kernel_digest()) for actor in self._actors))
+        )[2:]
+
+    async def open(
+        self, job: Job, data: Any, checkpoint: Checkpoint | None, checkpoints: Checkpoints
+    ) -> bool:
+        """Set the job up, from its checkpoint if it has one. False if that proves damaged."""
+        if not self._actors:
+            await self._hire()
+        saved = await asyncio.to_thread(checkpoints.read, checkpoint) if checkpoint else None
+        if checkpoint and saved is None:
+            return False
+        self._ranges = await self.learner.open.remote(job, [data], saved, self._adversary, self._shards)
+        if not checkpoint:
+            return True
+        for start, stop in checkpoint.pieces:
+            weights = await asyncio.to_thread(checkpoints.read_piece, checkpoint, start, stop)
+            if weights is None:
+                return False
+            for shard, (first, last) in zip(self._shards, self._ranges, strict=False):
+                if max(first, start) < min(last, stop):
+                    await shard.write.remote(start, weights)
+        return True
+
+    async def save(self, name: str, job: Job, checkpoints: Checkpoints) -> tuple[Checkpoint, Status]:
+        """A net's weights pass through the driver a piece at a time, as workers need not reach the output."""
+        match, status = await self.learner.snapshot.remote()
+        cells = [cell.id for cell in job.cells if cell.id not in status.failures]
+        checkpoint = Checkpoint(name, cells, job.instances, status.t, [])
+        for shard, (first, last) in zip(self._shards, self._ranges, strict=False):
+            for start in range(first, last, _PIECE_POINTS):
+                stop = min(start + _PIECE_POINTS, last)
+                await asyncio.to_thread(
+                    checkpoints.write_piece, checkpoint, start, await shard.read.remote(start, stop)
+                )
+                checkpoint.pieces.append((start, stop))
+        await asyncio.to_thread(checkpoints.write, checkpoint, match)
+        return checkpoint, status

@@ -1,0 +1,97 @@
+"""What a cell needs of the cluster, and whether it can ever have it."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from pbco_dist._errors import InputError, format_bytes
+from pbco_dist.game.cell import Cell
+from pbco_dist.game.referee import mailbox_size
+
+OBJECT_STORE_BYTES = 256 << 20
+SMALL_BYTES = 256 << 20  # a job within this reserves no memory
+_POINTS_PER_SHARD = 1 << 23  # with fewer, a round's calls cost about as much as its passes
+_LARGEST_LOCAL_NET = 1 << 24  # a larger one is checkpointed in pieces, which takes a shard
+
+
+class Node(NamedTuple):
+    cpus: int
+    memory: int
+
+
+class Shape(NamedTuple):
+    """A reservation: a bundle for each shard, or one bundle if there are none."""
+
+    shards: int
+    cpus: float
+    memory: int
+
+
+def this_machine(workers: int | None) -> Node:
+    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    memory = psutil.virtual_memory().available
+    # A container's limits. They say "max" where there is none.
+    with contextlib.suppress(OSError, ValueError):
+        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cpus = min(cpus, math.ceil(quota / period))
+    return Node(workers or cpus, int(0.85 * memory))
+
+
+def instance_bytes(cell: Cell) -> int:
+    plan, problem = cell.plan(), cell.problem
+    return plan.bytes + 8 * mailbox_size(problem) * (problem.setting.d + plan.memo + 4)
+
+
+def wanted_shards(cell: Cell, nodes: list[Node]) -> int:
+    """0 for a learner that stays in its own actor."""
+    plan = cell.plan()
+    if plan.net is None:
+        return 0
+    points, shards = plan.net.layout.points, plan.shards
+    if shards is None:
+        shards = max(min(sum(node.cpus for node in nodes), points // _POINTS_PER_SHARD), 1)
+        fitting = (count for count in range(shards, 4097) if _room(nodes, 0.0, plan.bytes / count) >= count)
+        shards = next(fitting, shards)
+    return shards if shards > 1 or points > _LARGEST_LOCAL_NET else 0
+
+
+def shape_of(cell: Cell, nodes: list[Node]) -> Shape:
+    shards, needed = wanted_shards(cell, nodes), instance_bytes(cell)
+    if not shards and needed <= SMALL_BYTES:
+        return Shape(0, 1.0, 0)
+    if shards > 4096:
+        raise InputError("learner.shards: should be at most 4096.")
+    bundles = max(shards, 1)
+    memory = math.ceil(needed / bundles) if needed > SMALL_BYTES else 0
+    if _room(nodes, 0.0, memory) < bundles:
+        raise _never_fits(cell, nodes, bundles)
+    # With more shards than CPUs each takes a fraction of one, or the group would wait for ever.
+    fractions = (math.floor(1e4 / per_cpu) / 1e4 for per_cpu in range(1, bundles + 1))
+    return Shape(shards, next(cpus for cpus in fractions if _room(nodes, cpus, memory) >= bundles), memory)
+
+
+def _room(nodes: list[Node], cpus: float, memory: float) -> int:
+    """How many bundles of this size the nodes hold."""
+    return sum(int(min(node.cpus / max(cpus, 1e-4), node.memory / max(memory, 1))) for node in nodes)
+
+
+def _never_fits(cell: Cell, nodes: list[Node], bundles: int) -> InputError:
+    plan, needed = cell.plan(), instance_bytes(cell)
+    available = sum(node.memory for node in nodes if node.cpus)
+    sizes = f"needs {format_bytes(needed)}, and {format_bytes(available)} is available"
+    if plan.net is None or plan.bytes < needed / 2:
+        return InputError(f"{cell.labels()['cell']} {sizes}. Lower d or the delay.")
+    layout = plan.net.layout
+    smaller = "a larger learner.step" if layout.name == "grid" else "fewer learner.points"
+    fix = f"Use learner.net=gaussian, {smaller}, or a cluster with that much memory (ray.address)."
+    if needed < available:
+        fix = f"It does not fit the nodes in {bundles} piece(s): use learner.shards=auto, or {smaller}."
+    return InputError(
+        f"learner.net={layout.name} at d={cell.problem.setting.d} has {layout.points:,} points and {sizes}. {fix}"
+    )

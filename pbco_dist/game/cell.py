@@ -1,0 +1,164 @@
+"""A problem, a cell (one learner on one problem), and a job (some instances of some cells)."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pbco_dist._custom import Custom
+from pbco_dist._errors import InputError
+from pbco_dist._jit import Ints
+from pbco_dist._spec import Spec, digest
+from pbco_dist.adversaries.adversary import Adversary, Stage
+from pbco_dist.learners.algorithm import Algorithm, Plan
+from pbco_dist.problem.setting import Setting
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All that learners share when they are compared: they face the same instances."""
+
+    adversary: Adversary
+    stage: Stage
+    seed: int = 0
+    delay: int = 0
+    delay_jitter: int = 0
+    holdout: int = 0
+
+    def __post_init__(self) -> None:
+        if self.holdout and not self.adversary.is_stationary:
+            raise InputError(
+                "holdout needs rounds from one distribution, and this adversary's change: set holdout=0."
+            )
+
+    @property
+    def setting(self) -> Setting:
+        return self.stage.setting
+
+    def _describe(self, view: str) -> dict[str, Any]:
+        rules = self.stage.rules
+        groups = {
+            "adversary": self.adversary,
+            "loss": rules.loss,
+            "model": rules.model,
+            "action_set": rules.action_set,
+        }
+        plain = {"d": rules.d, "horizon": rules.horizon, "seed": self.seed}
+        optional = {"delay": self.delay, "delay_jitter": self.delay_jitter, "holdout": self.holdout}
+        shown = {key: value for key, value in optional.items() if value or view == "config"}
+        return {**{key: getattr(spec, view)() for key, spec in groups.items()}, **plain, **shown}
+
+    def config(self) -> dict[str, Any]:
+        return self._describe("config")
+
+    @cached_property
+    def id(self) -> str:
+        return digest([self._describe("identity"), self.stage.data_digest])
+
+    @cached_property
+    def recorded_rounds(self) -> Ints:
+        """Ten for each factor of ten, and the last."""
+        horizon = self.setting.horizon
+        rounds = np.round(10 ** (np.arange(int(10 * np.log10(horizon)) + 1) / 10)).astype(np.int64)
+        return np.unique(np.append(rounds[rounds < horizon], horizon))
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    problem: Problem
+    learner: Algorithm
+    instances: int
+
+    @cached_property
+    def id(self) -> str:
+        """A hash of what decides an instance's numbers. More instances are the same cell."""
+        return digest([self.problem.id, self.learner.identity()])
+
+    def plan(self) -> Plan:
+        return self.learner.plan(self.problem.setting)
+
+    @property
+    def has_custom_code(self) -> bool:
+        return any(isinstance(spec, Custom) for spec in (self.learner, self.problem.stage.rules.model))
+
+    def config(self) -> dict[str, Any]:
+        return {"learner": self.learner.config(), **self.problem.config()}
+
+    def labels(self) -> dict[str, str]:
+        """Readable names: of the learner, of the problem apart from d and T, and of the cell."""
+        problem, rules = self.problem, self.problem.stage.rules
+        adversary = _label(problem.adversary)
+        if problem.stage.data_digest:
+            adversary += f" #{problem.stage.data_digest[:6]}"
+        parts = [adversary, _label(rules.loss)]
+        parts += [
+            label
+            for label in (_label(rules.model), _label(rules.action_set))
+            if label not in ("linear", "ball")
+        ]
+        parts += [
+            f"{key}={value}"
+            for key in ("seed", "delay", "delay_jitter", "holdout")
+            if (value := getattr(problem, key))
+        ]
+        learner, family = _label(self.learner), " ".join(parts)
+        return {
+            "learner": learner,
+            "family": family,
+            "cell": f"{learner} | {family} d={rules.d} T={rules.horizon}",
+        }
+
+    def derived(self) -> dict[str, Any]:
+        setting = self.problem.setting
+        return {
+            "C": setting.loss_bound,
+            "L": setting.lipschitz,
+            "D": setting.gradient_bound,
+            "radius": setting.region.radius,
+            "action_low": setting.frame.low,
+            "action_high": setting.frame.high,
+            **self.problem.stage.derived,
+            **self.plan().derived,
+        }
+
+
+def _label(spec: Spec) -> str:
+    keys = {key: value for key, value in spec.identity().items() if key not in ("revision", "_target_")}
+    if isinstance(spec, Custom):
+        keys = {"name": spec.label, **spec.options, **({"noise": keys["noise"]} if keys.get("noise") else {})}
+    name = keys.pop("name") + (f"#{spec.source[:4]}" if isinstance(spec, Custom) else "")
+    shown = ", ".join(
+        f"{key}={value:.10g}" if isinstance(value, float) else f"{key}={value}" for key, value in keys.items()
+    )
+    return f"{name}({shown})" if shown else name
+
+
+@dataclass(frozen=True)
+class Job:
+    """Cells of one problem, played side by side so that each context is drawn once."""
+
+    cells: tuple[Cell, ...]
+    instances: range
+    block: int | None = None  # rounds committed at a time; None adapts it, and 1 with `lockstep`
+    lockstep: bool = False
+    keep_learners: bool = False
+
+    @property
+    def problem(self) -> Problem:
+        return self.cells[0].problem
+
+    @property
+    def id(self) -> str:
+        return digest([sorted(cell.id for cell in self.cells), self.instances.start, self.instances.stop])
+
+
+def stretches(instances: list[int], longest: int) -> Iterator[range]:
+    """Sorted instances as ranges of even length, none above `longest`."""
+    for _, pairs in itertools.groupby(enumerate(instances), lambda pair: pair[1] - pair[0]):
+        run = [instance for _, instance in pairs]
+        pieces = -(-len(run) // longest)
+        for piece in range(pieces):
+            yield range(run[0] + len(run) * piece // pieces, run[0] + len(run) * (piece + 1) // pieces)

@@ -1,0 +1,1 @@
+"""One algorithm a file, and the Python object that plays any of them."""

@@ -1,0 +1,84 @@
+"""What an algorithm provides: settings, a plan for a given problem, and compiled steps on explicit state."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from pbco_dist._jit import Floats, compiled_as, jit
+from pbco_dist._spec import Spec
+from pbco_dist._streams import Key
+from pbco_dist.problem.setting import Frame, Setting
+
+if TYPE_CHECKING:
+    from pbco_dist.learners.kexp.net import Net
+
+# A memo is what `act` leaves for `observe`. It starts with these two, of which NaN means "does not apply".
+DENSITY, PROBABILITY = 0, 1
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An algorithm with its parameters worked out for one setting."""
+
+    derived: dict[str, Any] = field(default_factory=dict)
+    seconds: float = 2e-5  # a rough cost of a round, for sizing jobs
+    bytes: int = 0
+    start: Callable[[Key], Any] | None = None  # makes the compiled state; None for plain Python
+    draws: int = 1  # random numbers a round
+    normal: bool = False  # standard normal draws instead of uniform ones
+    memo: int = 2
+    net: "Net | None" = None
+    shards: int | None = None  # as asked for; None is `auto`
+
+
+class Algorithm(Spec):
+    def plan(self, setting: Setting) -> Plan:
+        """Raises InputError for a setting that the algorithm cannot take."""
+        raise NotImplementedError
+
+    def build(self, setting: Setting, key: Key) -> Any:
+        """An object with `act` and `observe`."""
+        from pbco_dist.learners.learner import Learner
+
+        return Learner(self, setting, key)
+
+
+class Steps(NamedTuple):
+    act: Any  # (state, x, draws, memo) -> prediction
+    observe: Any  # (state, x, memo, loss)
+    parameters: Any  # (state, out): the current w, then an intercept
+    arrays: Callable[[Any], dict[str, Any]]  # the arrays of a state that change in play
+
+
+STEPS: dict[type, Steps] = {}
+
+
+def act(state: Any, x: Floats, draws: Floats, memo: Floats) -> float:
+    return STEPS[type(state)].act.py_func(state, x, draws, memo)
+
+
+def observe(state: Any, x: Floats, memo: Floats, loss: float) -> None:
+    STEPS[type(state)].observe.py_func(state, x, memo, loss)
+
+
+compiled_as(act, lambda kind: STEPS[kind].act)
+compiled_as(observe, lambda kind: STEPS[kind].observe)
+
+
+def parameters(state: Any, out: Floats) -> None:
+    STEPS[type(state)].parameters.py_func(state, out)
+
+
+compiled_as(parameters, lambda kind: STEPS[kind].parameters)
+
+
+@jit
+def decide(state: Any, frame: Frame, x: Floats, draws: Floats, memo: Floats) -> float:
+    """One `act` step, in the action's own units."""
+    memo[DENSITY] = memo[PROBABILITY] = math.nan
+    prediction = act(state, x, draws, memo)
+    action = frame.centre + frame.scale * prediction
+    if abs(prediction) <= frame.reach:  # mend rounding only: a real excess is for the referee to see
+        return min(max(action, frame.low), frame.high)
+    return action

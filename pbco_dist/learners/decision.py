@@ -1,0 +1,59 @@
+"""What a learner answers to a context."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pbco_dist._archive import FORMAT_VERSION, check_version
+from pbco_dist._errors import InputError
+
+
+@dataclass(slots=True, eq=False)
+class Decision:
+    """An action, and all that the learner needs to learn from its loss later.
+
+    `probability` is set where the action had a chance of its own, `density` where it came from a
+    continuous distribution. `memo`, `number` and `owner` are the learner's business.
+    """
+
+    action: float
+    context: Any = None
+    memo: Any = None
+    density: float | None = None
+    probability: float | None = None
+    number: int = 0
+    owner: str = ""
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values that survive strict JSON exactly."""
+        return {
+            "format": FORMAT_VERSION,
+            "action": self.action,
+            "context": _to_list(self.context),
+            "memo": _to_list(self.memo),
+            "density": self.density,
+            "probability": self.probability,
+            "number": self.number,
+            "owner": self.owner,
+        }
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> "Decision":
+        try:
+            fields = dict(values)
+            version = fields.pop("format")
+            for name in ("context", "memo"):
+                fields[name] = None if fields[name] is None else np.array(fields[name], dtype=np.float64)
+            decision = cls(**fields)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"This is not the result of Decision.to_dict(): {error!r}.") from None
+        check_version(version, "The decision")
+        return decision
+
+
+def _to_list(values: Any) -> Any:
+    if values is None:
+        return None
+    array = np.asarray(values, dtype=np.float64)
+    return np.where(np.isnan(array), None, array).tolist()  # type: ignore[call-overload]

@@ -1,0 +1,96 @@
+"""Algorithm 3 of Saha et al. (2021): gradient descent that perturbs only the prediction."""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from pbco_dist._jit import Floats, jit
+from pbco_dist._spec import Positive
+from pbco_dist._vector import add_scaled, clip, dot, set_scaled
+from pbco_dist.learners.algorithm import PROBABILITY, STEPS, Algorithm, Plan, Steps
+from pbco_dist.problem.action_sets import Region, project, project_with_slab
+from pbco_dist.problem.models import LINEAR, Form, gradient, predict
+from pbco_dist.problem.setting import Setting
+
+_SIGN, _GRADIENT = 2, 3
+
+
+class OgdState(NamedTuple):
+    region: Region
+    form: Form
+    reach: float
+    eta: float
+    delta: float
+    w: Floats
+
+
+class Ogd(Algorithm):
+    """δ = α = √(WDC / 3L√T) and η = Wδ / DC√T, where W is the radius; each times its scale.
+
+    >>> from pbco_dist import make_learner
+    >>> round(abs(make_learner("ogd", d=2, horizon=10_000).act([0.6, 0.0]).action), 4)
+    0.0577
+    """
+
+    name: ClassVar[str] = "ogd"
+    eta_scale: Positive = 1.0
+    delta_scale: Positive = 1.0
+
+    def plan(self, setting: Setting) -> Plan:
+        radius, reach, root = setting.region.radius, setting.frame.reach, math.sqrt(setting.horizon)
+        steepest = setting.gradient_bound * setting.loss_bound
+        paper_delta = math.sqrt(radius * steepest / (3 * setting.lipschitz * root))
+        eta = self.eta_scale * radius * min(paper_delta, reach) / (steepest * root)
+        delta = min(self.delta_scale * paper_delta, reach)
+        bound = 2 * math.sqrt(3 * radius * setting.lipschitz * steepest) * setting.horizon**0.75
+        return Plan(
+            {"eta": eta, "delta": delta, "upper_bound": bound},
+            seconds=3e-8 + setting.size * (1e-9 if setting.is_linear else 2e-8),
+            bytes=8 * setting.size,
+            start=lambda key: OgdState(
+                setting.region, setting.model.form(), reach, eta, delta, np.zeros(setting.size)
+            ),
+            memo=_GRADIENT + (0 if setting.is_linear else setting.size),
+        )
+
+
+@jit
+def _project_curved(state: OgdState, x: Floats, bound: float, slope: Floats) -> None:
+    """A non-linear model's slab is curved: step onto its tangent slab until inside. Leaves ∇g in `slope`."""
+    for attempt in range(9):
+        project(state.region, state.w, 0.0)
+        gradient(state.form, state.w, x, slope)
+        prediction, steepness = predict(state.form, state.w, x), dot(slope, slope)
+        excess = prediction - clip(prediction, bound)
+        if abs(excess) <= 1e-9 or steepness == 0.0 or attempt == 8:
+            break
+        add_scaled(
+            state.w, -clip(excess / steepness, 0.25 * state.region.radius / math.sqrt(steepness)), slope
+        )
+
+
+@jit
+def _act(state: OgdState, x: Floats, draws: Floats, memo: Floats) -> float:
+    bound = state.reach - state.delta
+    if state.form.kind == LINEAR:
+        project_with_slab(state.region, state.w, x, bound)
+    else:
+        _project_curved(state, x, bound, memo[_GRADIENT:])
+    memo[PROBABILITY], memo[_SIGN] = 0.5, math.copysign(1.0, draws[0] - 0.5)
+    return clip(clip(predict(state.form, state.w, x), bound) + state.delta * memo[_SIGN], state.reach)
+
+
+@jit
+def _observe(state: OgdState, x: Floats, memo: Floats, loss: float) -> None:
+    slope = x if state.form.kind == LINEAR else memo[_GRADIENT:]
+    add_scaled(state.w, -state.eta / state.delta * loss * memo[_SIGN], slope)
+
+
+@jit
+def _parameters(state: OgdState, out: Floats) -> None:
+    set_scaled(out, 1.0, state.w)
+    project(state.region, out[:-1], 0.0)
+
+
+STEPS[OgdState] = Steps(_act, _observe, _parameters, lambda state: {"w": state.w})

@@ -1,0 +1,29 @@
+"""Algorithm 1 of Saha et al. (2021): kexp while d is small against √T, and ogd beyond."""
+
+import math
+from dataclasses import replace
+from typing import ClassVar
+
+from pbco_dist._spec import Positive
+from pbco_dist.learners.algorithm import Plan
+from pbco_dist.learners.kexp import Kexp, log_term
+from pbco_dist.learners.ogd import Ogd
+from pbco_dist.problem.setting import Setting
+
+
+class OptPbco(Kexp):
+    """Takes kexp when d ≤ WLD√T / C·log(L′T), with L′ = LDW and W the radius."""
+
+    name: ClassVar[str] = "optpbco"
+    delta_scale: Positive = 1.0
+
+    def plan(self, setting: Setting) -> Plan:
+        radius = setting.region.radius
+        logarithm = log_term(setting, radius)
+        spread = radius * setting.lipschitz * setting.gradient_bound
+        threshold = spread * math.sqrt(setting.horizon) / (setting.loss_bound * logarithm)
+        if setting.size <= threshold:
+            branch, plan = "kexp", self.plan_with(setting, setting.size * logarithm)
+        else:
+            branch, plan = "ogd", Ogd(eta_scale=self.eta_scale, delta_scale=self.delta_scale).plan(setting)
+        return replace(plan, derived={**plan.derived, "branch": branch, "threshold": threshold})

@@ -1,0 +1,1 @@
+"""Action sets, models, losses, and the constants that follow from them."""

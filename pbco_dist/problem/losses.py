@@ -1,0 +1,175 @@
+"""Convex losses ℓ(action, target). A learner is told their value at its action, and nothing else."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from pbco_dist._custom import Custom
+from pbco_dist._errors import InputError, describe
+from pbco_dist._jit import Floats, jit
+from pbco_dist._spec import Positive, Spec
+
+Range = tuple[float, float]
+_INFINITY = float("inf")
+
+
+class Shape(NamedTuple):
+    """A built-in loss: the largest s·e − softness·s²/2 over slopes s in [low, high], with e = a − y.
+
+    Squared, absolute, pinball and Huber loss all have this form. `bilinear` means −a·y instead.
+    """
+
+    low: float
+    high: float
+    softness: float
+    bilinear: bool = False
+
+
+@jit
+def loss_value(shape: Shape, action: float, target: float) -> float:
+    if shape.bilinear:
+        return -action * target
+    error = action - target
+    if shape.softness == 0.0:
+        return max(shape.low * error, shape.high * error)
+    slope = min(max(error / shape.softness, shape.low), shape.high)
+    return slope * (error - shape.softness * slope / 2)
+
+
+@jit
+def _loss_values(shape: Shape, actions: Floats, targets: Floats, out: Floats) -> None:
+    for i in range(out.size):
+        out[i] = loss_value(shape, actions[i], targets[i])
+
+
+class Loss(Spec):
+    # Whether the loss is 0 at the target and positive elsewhere.
+    is_distance: ClassVar[bool] = True
+
+    def shape(self) -> Shape:
+        raise NotImplementedError
+
+    def function(self) -> Callable[[float, float], float]:
+        shape = self.shape()
+        return lambda action, target: loss_value(shape, action, target)
+
+    def values(self, actions: Floats, targets: Floats) -> Floats:
+        out = np.empty(actions.size)
+        _loss_values(self.shape(), np.array(actions), np.array(targets), out)
+        return out
+
+    def slopes(self, actions: Floats, targets: Floats, smoothing: float) -> Floats:
+        """The derivative of the loss's Moreau envelope."""
+        shape = self.shape()
+        return np.clip((actions - targets) / (shape.softness + smoothing), shape.low, shape.high)
+
+    def constants(self, actions: Range, targets: Range) -> tuple[float, float]:
+        """The paper's C, the largest |ℓ|, and L, the largest |ℓ′|."""
+        errors = np.array([actions[0] - targets[1], actions[1] - targets[0]])
+        zeros = np.zeros(2)
+        return float(self.values(errors, zeros).max()), float(
+            np.abs(self.slopes(errors, zeros, 1e-300)).max()
+        )
+
+
+class Squared(Loss):
+    name: ClassVar[str] = "squared"
+
+    def shape(self) -> Shape:
+        return Shape(-_INFINITY, _INFINITY, 0.5)
+
+
+class Absolute(Loss):
+    name: ClassVar[str] = "absolute"
+
+    def shape(self) -> Shape:
+        return Shape(-1.0, 1.0, 0.0)
+
+
+class Pinball(Loss):
+    """A unit too low costs `tau`, a unit too high 1 − `tau`."""
+
+    name: ClassVar[str] = "pinball"
+    tau: Annotated[float, Field(gt=0, lt=1)] = 0.9
+
+    def shape(self) -> Shape:
+        return Shape(-self.tau, 1 - self.tau, 0.0)
+
+
+class Huber(Loss):
+    """e²/2 within `width` of the target, and linear beyond."""
+
+    name: ClassVar[str] = "huber"
+    width: Positive = 0.1
+
+    def shape(self) -> Shape:
+        return Shape(-self.width, self.width, 1.0)
+
+
+class LinearLoss(Loss):
+    """−action·target: the target is a gain for each unit of action."""
+
+    name: ClassVar[str] = "linear"
+    is_distance: ClassVar[bool] = False
+
+    def shape(self) -> Shape:
+        return Shape(0.0, 0.0, 0.0, bilinear=True)
+
+    def slopes(self, actions: Floats, targets: Floats, smoothing: float) -> Floats:
+        return -targets
+
+    def constants(self, actions: Range, targets: Range) -> tuple[float, float]:
+        steepest = max(map(abs, targets))
+        return max(map(abs, actions)) * steepest, steepest
+
+
+class CustomLoss(Custom, Loss):
+    methods: ClassVar[tuple[str, ...]] = ("__call__",)
+    is_distance: ClassVar[bool] = False
+
+    def function(self) -> Callable[[float, float], float]:
+        loss = self.create()
+        return lambda action, target: float(loss(action, target))
+
+    def values(self, actions: Floats, targets: Floats) -> Floats:
+        return _on_arrays(self.create())(actions, targets)
+
+    def slopes(self, actions: Floats, targets: Floats, smoothing: float) -> Floats:
+        """Bisect for the s with s = ℓ′(a − smoothing·s), taking ℓ′ from differences."""
+        loss, step = _on_arrays(self.create()), 1e-8 * (np.abs(actions) + np.abs(targets)).max() + 1e-300
+
+        def derivative(at: Floats) -> Floats:
+            return (loss(at + step, targets) - loss(at - step, targets)) / (2 * step)
+
+        steepest = derivative(actions)
+        low, high = np.minimum(steepest, 0), np.maximum(steepest, 0)
+        for _ in range(26):
+            middle = (low + high) / 2
+            too_low = derivative(actions - smoothing * middle) > middle
+            low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+        return (low + high) / 2
+
+    def constants(self, actions: Range, targets: Range) -> tuple[float, float]:
+        played, wanted = np.meshgrid(np.linspace(*actions, 513), np.linspace(*targets, 33))
+        try:
+            values = self.values(played.ravel(), wanted.ravel()).reshape(played.shape)
+        except Exception as error:
+            raise InputError(f"loss: {self.target.__name__} fails: {describe(error)}") from None
+        if not np.isfinite(values).all():
+            raise InputError(f"loss: {self.target.__name__} is not finite over the action range {actions}.")
+        return float(np.abs(values).max()), float(np.abs(np.diff(values) / np.diff(played)).max())
+
+
+def _on_arrays(loss: Any) -> Callable[[Floats, Floats], Floats]:
+    """A loss written with NumPy takes whole arrays; one written with `if` or `max` goes value by value."""
+    try:
+        if np.shape(loss(np.array([0.5, 1.0]), np.array([1.0, 0.5]))) == (2,):
+            return loss
+    except (TypeError, ValueError):
+        pass
+    return np.vectorize(loss, otypes=[float])
+
+
+LOSSES = {spec.name: spec for spec in (Squared, Absolute, Pinball, Huber, LinearLoss)}

@@ -1,0 +1,1 @@
+"""The Arrow store, statistics, the report and tracking."""

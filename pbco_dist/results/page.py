@@ -1,0 +1,82 @@
+"""The report: one self-contained page, with its figures and tables as files beside it."""
+
+import base64
+import csv
+import io
+import math
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pbco_dist.results import figures, stats
+from pbco_dist.results.stats import Curves, Row
+from pbco_dist.results.store import Store
+
+_MOST_ROWS = 600
+
+
+def write_report(store: Store, cells: list[Curves]) -> dict[str, bytes]:
+    """Write report/ into the store, and return its files by name."""
+    tables = {
+        "summary": stats.summary_rows(cells),
+        "exponents": stats.exponent_rows(cells),
+        "comparisons": stats.comparison_rows(cells),
+    }
+    drawn = {"paper": figures.paper_panels(cells)}
+    drawn |= {f"regret-{number}": figure for number, figure in enumerate(figures.regret_curves(cells), 1)}
+    files: dict[str, bytes] = {}
+    images = {}
+    for name, figure in drawn.items():
+        if figure is None:
+            continue
+        for kind in ("png", "pdf"):
+            buffer = io.BytesIO()
+            figure.savefig(buffer, format=kind, dpi=110)
+            figure.set_layout_engine("none")  # laid out once
+            files[f"{name}.{kind}"] = buffer.getvalue()
+        images[name] = base64.b64encode(files[f"{name}.png"]).decode()
+    for name, rows in tables.items():
+        if rows:
+            files[f"{name}.csv"], files[f"{name}.parquet"] = _to_csv(rows), _to_parquet(rows)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    page = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8")).render(
+        sweep=store.marker()["sweep"],
+        cells=cells,
+        partial=[cell for cell in cells if len(cell.instances) < cell.planned],
+        failures=store.failures().values(),
+        images=images,
+        problems=len({cell.problem for cell in cells}),
+        most_problems=figures.MOST_PROBLEMS,
+        most_rows=_MOST_ROWS,
+        has_risk=any(math.isfinite(row["excess_risk"]) for row in tables["summary"]),
+        show=stats.show,
+        estimate=stats.show_estimate,
+        **tables,
+    )
+    files["index.html"] = page.encode()
+    for name, content in files.items():
+        store.folder.write(f"report/{name}", content)
+    return files
+
+
+def _to_csv(rows: list[Row]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text).writerows(
+        [rows[0], *([_spreadsheet_cell(value) for value in row.values()] for row in rows)]
+    )
+    return text.getvalue().encode()
+
+
+def _spreadsheet_cell(value: Any) -> Any:
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return f"'{value}"  # a spreadsheet would run it as a formula
+    return "" if value != value else value
+
+
+def _to_parquet(rows: list[Row]) -> bytes:
+    buffer = io.BytesIO()
+    pq.write_table(pa.Table.from_pylist(rows), buffer)
+    return buffer.getvalue()

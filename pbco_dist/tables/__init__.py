@@ -1,0 +1,1 @@
+"""From a file as people have it to contexts and targets."""
