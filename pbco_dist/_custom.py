@@ -33,9 +33,7 @@ class Custom(Spec):
         source = hashlib.sha256(Path(file).read_bytes()).hexdigest()[:16] if file else ""
         ours = {key: value for key, value in options.items() if key in cls.model_fields and key == "noise"}
         theirs = {key: value for key, value in options.items() if key not in ours}
-        return cls.parse(
-            {"label": label, "target": target, "options": theirs, "source": source, **ours}, prefix
-        )
+        return cls.parse({"label": label, "target": target, "options": theirs, "source": source, **ours}, prefix)
 
     def create(self, *arguments: Any) -> Any:
         try:

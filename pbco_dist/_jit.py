@@ -17,10 +17,11 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
+Shorts = NDArray[np.int16]
 Ints = NDArray[np.int64]
 
 # Kernels allocate nothing, so they do without reference counts, which cost more than an ogd round.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": False}
+_OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": False}
 
 
 @functools.cache
@@ -50,7 +51,7 @@ def jit(function: Callable[..., Any] | None = None, *, reorder: bool = False) ->
     if function is None:
         return functools.partial(jit, reorder=reorder)
     folder = _cache_folder()
-    options: dict[str, Any] = {**_OPTIONS, "fastmath": {"reassoc", "nsz"} if reorder else False}
+    options: dict[str, Any] = {**_OPTIONS, "fastmath": {"reassoc", "nsz", "contract"} if reorder else False}
     config: Any = numba.config
     theirs, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     try:

@@ -46,9 +46,7 @@ class Spec(BaseModel):
             first = error.errors()[0]
             field = str(first["loc"][0])
             if first["type"] == "extra_forbidden":
-                raise InputError(
-                    f"{prefix}{field} is not a key. {suggest(field, cls.model_fields)}"
-                ) from None
+                raise InputError(f"{prefix}{field} is not a key. {suggest(field, cls.model_fields)}") from None
             if first["type"] == "missing" or first["input"] is None:
                 raise InputError(f"{prefix}{field} is required: add {prefix}{field}=...") from None
             reason = first["msg"].removeprefix("Input ").removeprefix("Value error, ")

@@ -46,9 +46,7 @@ def run_sweep(sweep: Sweep) -> int:
         _print_plan(sweep)
         return 0
     if not sweep.ray.address:  # refuse what can never fit before anything is made
-        make_tasks(
-            {cell: set() for cell in sweep.cells}, [], [this_machine(sweep.options.workers)], sweep.options
-        )
+        make_tasks({cell: set() for cell in sweep.cells}, [], [this_machine(sweep.options.workers)], sweep.options)
     store, stop = Store(sweep.output), _Stop()
     with store.writing(sweep.name, progress.say):
         runs = Runs(store, sweep.tracking.uri, sweep.tracking.experiment) if sweep.tracking.enabled else None
@@ -82,17 +80,13 @@ def run_sweep(sweep: Sweep) -> int:
 
 def _play(sweep: Sweep, ledger: Ledger, tracker: Tracker, progress: Progress, stop: _Stop) -> None:
     checkpoints = ledger.useful_checkpoints()
-    with runtime.connected(
-        sweep.ray.address, this_machine(sweep.options.workers), sweep.code_folders
-    ) as nodes:
+    with runtime.connected(sweep.ray.address, this_machine(sweep.options.workers), sweep.code_folders) as nodes:
         from pbco_dist.cluster.driver import Driver
 
         stop.listen()  # Ray has taken SIGTERM for itself
         tasks = make_tasks(ledger.missing, checkpoints, nodes, sweep.options)
         tracker.begin()
-        progress.begin(
-            (task.job, job_seconds(task.job), task.checkpoint.t if task.checkpoint else 0) for task in tasks
-        )
+        progress.begin((task.job, job_seconds(task.job), task.checkpoint.t if task.checkpoint else 0) for task in tasks)
         if resumed := sum(task.checkpoint is not None for task in tasks):
             progress.say(f"{resumed} job(s) go on from a checkpoint.")
         try:
@@ -117,9 +111,7 @@ def _conclude(sweep: Sweep, store: Store, ledger: Ledger) -> dict[str, bytes]:
     return write_report(store, stored)
 
 
-def _print_directions(
-    sweep: Sweep, store: Store, runs: Runs | None, shortfall: str | None, has_report: bool
-) -> None:
+def _print_directions(sweep: Sweep, store: Store, runs: Runs | None, shortfall: str | None, has_report: bool) -> None:
     print(f"Results: {store.folder.shown}")
     if has_report:
         print(f"Report: {store.folder.show('report/index.html')}")
@@ -160,11 +152,7 @@ def _print_plan(sweep: Sweep) -> None:
             shape_of(cell, nodes)
         except InputError as error:
             refusals.append(f"Not on this machine: {error}")
-    print_table(
-        ["cell", "instances", "net points", "shards", "memory a game", "core-hours"], rows, 1, most=len(rows)
-    )
-    print(
-        f"{len(rows)} cell(s), about {stats.show(hours)} core-hours. Shards are counted for {nodes[0].cpus} core(s)."
-    )
+    print_table(["cell", "instances", "net points", "shards", "memory a game", "core-hours"], rows, 1, most=len(rows))
+    print(f"{len(rows)} cell(s), about {stats.show(hours)} core-hours. Shards are counted for {nodes[0].cpus} core(s).")
     for refusal in dict.fromkeys(refusals):
         print(refusal)

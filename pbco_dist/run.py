@@ -18,9 +18,7 @@ def _main() -> int:
     from pbco_dist.config.compose import CONF, expand
 
     groups = sorted(folder for folder in CONF.iterdir() if any(folder.glob("*.yaml")))
-    listed = "\n".join(
-        f"  {group.name}: {', '.join(sorted(f.stem for f in group.glob('*.yaml')))}" for group in groups
-    )
+    listed = "\n".join(f"  {group.name}: {', '.join(sorted(f.stem for f in group.glob('*.yaml')))}" for group in groups)
     parser = argparse.ArgumentParser(
         prog="python -m pbco_dist.run",
         description=__doc__,
@@ -28,13 +26,9 @@ def _main() -> int:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="Hydra overrides")
-    parser.add_argument(
-        "-m", "--multirun", action="store_true", help="sweep over keys that have several values"
-    )
+    parser.add_argument("-m", "--multirun", action="store_true", help="sweep over keys that have several values")
     parser.add_argument("-cd", "--config-dir", type=Path, help="a folder with your own configs and classes")
-    parser.add_argument(
-        "-c", "--cfg", nargs="?", const="job", choices=["job"], help="print the first cell's config"
-    )
+    parser.add_argument("-c", "--cfg", nargs="?", const="job", choices=["job"], help="print the first cell's config")
     arguments = parser.parse_intermixed_args()
     request = (arguments.overrides, arguments.multirun, arguments.config_dir)
     if arguments.cfg:
@@ -43,9 +37,7 @@ def _main() -> int:
         for config in expand(*request)[:1]:
             print(
                 redact(
-                    yaml.safe_dump(
-                        {key: value for key, value in config.items() if key != "choices"}, sort_keys=False
-                    )
+                    yaml.safe_dump({key: value for key, value in config.items() if key != "choices"}, sort_keys=False)
                 )
             )
         return 0

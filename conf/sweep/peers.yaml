@@ -9,7 +9,7 @@ hydra:
       learner.learning_rate: 1e-5,3e-5,1e-4,3e-4,1e-3,3e-3,1e-2,3e-2,0.1
       learner.radius: 0.02,0.05,0.1,0.2,0.4
       learner.actions: 8,32
-      learner.bandwidth: 0.06,0.125,0.25
+      learner.bandwidth: 0.03,0.125,0.25
       learner.epsilon: 0.05,0.2
       learner.tree_rate: 0,0.5
       learner.centre_loss: true,false

@@ -22,9 +22,7 @@ class _CustomStream(Stream):
         for i in range(count):
             context, targets[i] = self._player.next_round()
             if np.shape(context) != contexts.shape[1:]:
-                raise InputError(
-                    f"next_round() gave a context of shape {np.shape(context)}, and d={self.setting.d}."
-                )
+                raise InputError(f"next_round() gave a context of shape {np.shape(context)}, and d={self.setting.d}.")
             contexts[i] = context
         if not (np.isfinite(contexts).all() and np.isfinite(targets).all()):
             raise InputError("next_round() gave a context or a target that is not finite.")
@@ -57,9 +55,7 @@ class CustomAdversary(Custom, Adversary):
             sample = self.create(rules.d, rules.horizon, np.random.default_rng(0))
         except Exception as error:
             raise InputError(f"adversary: cannot make a {self.target.__name__}: {describe(error)}") from None
-        ranges = {
-            name: getattr(sample, name) for name in ("action_range", "context_norm") if hasattr(sample, name)
-        }
+        ranges = {name: getattr(sample, name) for name in ("action_range", "context_norm") if hasattr(sample, name)}
         return Stage(rules, rules.setting(self.noise, **ranges))
 
     def stream(self, stage: Stage, data: Any, key: Key, role: str) -> Stream:

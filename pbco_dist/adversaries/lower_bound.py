@@ -48,12 +48,8 @@ class LowerBound(Adversary):
         # Every context is a basis vector, so no w of the cube predicts beyond its half width.
         cube = replace(fixed, d=used).setting(self.noise, action_range=(-edge, edge), target_range=(-mu, mu))
         setting = replace(cube, frame=Frame(edge, 0.0, 1.0, -edge, edge), lipschitz=mu)
-        note = (
-            "adversary=lower_bound plays loss=linear on action_set=box of radius 1, whatever those keys say."
-        )
-        return Stage(
-            fixed, setting, best_loss=-mu * edge, derived={"mu": mu, "coordinates": used}, notes=(note,)
-        )
+        note = "adversary=lower_bound plays loss=linear on action_set=box of radius 1, whatever those keys say."
+        return Stage(fixed, setting, best_loss=-mu * edge, derived={"mu": mu, "coordinates": used}, notes=(note,))
 
     def stream(self, stage: Stage, data: Any, key: Key, role: str) -> Stream:
         return _LowerBoundStream(stage, key, role)

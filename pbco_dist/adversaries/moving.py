@@ -25,9 +25,7 @@ class _SwitchingStream(RealizableStream):
 
 class _DriftingStream(_SwitchingStream):
     def phase_targets(self, phase: int, contexts: Floats, progress: Floats) -> Floats:
-        start, end = (
-            self.setting.predict_all(self.nth_optimum(index), contexts) for index in (phase, phase + 1)
-        )
+        start, end = (self.setting.predict_all(self.nth_optimum(index), contexts) for index in (phase, phase + 1))
         return start + progress * (end - start)
 
 

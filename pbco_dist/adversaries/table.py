@@ -43,9 +43,7 @@ class _TableStream(Stream):
 class Table(Adversary):
     name: ClassVar[str] = "table"
     # What these keys do to the rows shows in the rows' digest.
-    reading_keys: ClassVar[frozenset[str]] = frozenset(
-        {"path", "encoding", "separator", "decimal", "date_order"}
-    )
+    reading_keys: ClassVar[frozenset[str]] = frozenset({"path", "encoding", "separator", "decimal", "date_order"})
 
     path: str
     target: str
@@ -75,12 +73,8 @@ class Table(Adversary):
         try:
             status = path.stat()
         except OSError as error:
-            raise InputError(
-                f"adversary.path={self.path}: {error.strerror}. Give the path of a table."
-            ) from None
-        unvaried = self.model_copy(
-            update={"noise": 0.0, "shuffle": True, "action_range": None, "path": str(path)}
-        )
+            raise InputError(f"adversary.path={self.path}: {error.strerror}. Give the path of a table.") from None
+        unvaried = self.model_copy(update={"noise": 0.0, "shuffle": True, "action_range": None, "path": str(path)})
         return _load(unvaried, (status.st_mtime_ns, status.st_size))
 
     def data(self) -> tuple[Floats, Floats]:

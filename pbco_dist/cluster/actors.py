@@ -19,6 +19,11 @@ from pbco_dist.game.opponent import Opponent
 from pbco_dist.learners.learner import Learner
 
 
+# The crew's reservation holds the CPUs. Task events would cost more than many of the calls they describe.
+_OPTIONS: dict[str, Any] = {"num_cpus": 0, "enable_task_events": False}
+_actor: Any = ray.remote(**_OPTIONS)
+
+
 class Status(NamedTuple):
     t: int
     is_over: bool
@@ -48,12 +53,12 @@ class _Actor:
         return ray.get_runtime_context().get_node_id()
 
 
-@ray.remote(num_cpus=0, enable_task_events=False)
+@_actor
 class ShardActor(_Actor, Shard):
     pass
 
 
-@ray.remote(num_cpus=0, enable_task_events=False)
+@_actor
 class AdversaryActor(_Actor):
     def open(self, problem: Problem, data: Any, instances: range, saved: dict[str, Any] | None) -> None:
         self._opponent = Opponent(problem, data, instances, saved)
@@ -62,7 +67,7 @@ class AdversaryActor(_Actor):
         return getattr(self._opponent, method)(*arguments)
 
 
-@ray.remote(num_cpus=0, enable_task_events=False)
+@_actor
 class LearnerActor(_Actor):
     """Holds the learners and, beside them, the referees."""
 

@@ -45,13 +45,9 @@ class Crew:
             options = {"scheduling_strategy": PlacementGroupSchedulingStrategy(self._group, bundle)}
             self._actors.append(kind.options(**options).remote())  # type: ignore[attr-defined]
         self.learner, self._adversary, *self._shards = self._actors
-        self.shard_nodes = (
-            await asyncio.gather(*(actor.check.remote(kernel_digest()) for actor in self._actors))
-        )[2:]
+        self.shard_nodes = (await asyncio.gather(*(actor.check.remote(kernel_digest()) for actor in self._actors)))[2:]
 
-    async def open(
-        self, job: Job, data: Any, checkpoint: Checkpoint | None, checkpoints: Checkpoints
-    ) -> bool:
+    async def open(self, job: Job, data: Any, checkpoint: Checkpoint | None, checkpoints: Checkpoints) -> bool:
         """Set the job up, from its checkpoint if it has one. False if that proves damaged."""
         if not self._actors:
             await self._hire()

@@ -91,9 +91,7 @@ class Driver:
                 )
                 queue.appendleft(task)
                 return False
-            cause = (
-                f"Its worker died {task.failures} time(s) in a row, perhaps out of memory ({failure.cause})."
-            )
+            cause = f"Its worker died {task.failures} time(s) in a row, perhaps out of memory ({failure.cause})."
             failure = Failure(cause, failure.trace)
         for cell in task.job.cells:
             self._ledger.fail(cell, failure)

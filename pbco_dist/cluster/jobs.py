@@ -25,9 +25,7 @@ def round_seconds(cell: Cell) -> float:
     """A rough cost in core-seconds of one instance's round, the adversary's side included."""
     problem = cell.problem
     solving = 0.0 if problem.stage.best_loss is not None else 5e-6
-    lockstep = (
-        1e-5 + CALL_SECONDS / min(cell.instances, _MOST_INSTANCES) if problem.adversary.is_adaptive else 0.0
-    )
+    lockstep = 1e-5 + CALL_SECONDS / min(cell.instances, _MOST_INSTANCES) if problem.adversary.is_adaptive else 0.0
     return cell.plan().seconds + 2e-8 + 3e-9 * problem.setting.d + solving + lockstep
 
 
@@ -37,9 +35,7 @@ def make_tasks(
     """Games in progress first, and then the longest, so that the sweep does not end on one."""
     shapes = {cell: shape_of(cell, nodes) for cell in missing}
     if options.keep_learners and any(shape.shards for shape in shapes.values()):
-        raise InputError(
-            "keep_learners cannot save a sharded net, which no process holds whole: set it to false."
-        )
+        raise InputError("keep_learners cannot save a sharded net, which no process holds whole: set it to false.")
     left, by_id = (
         {cell: set(instances) for cell, instances in missing.items()},
         {cell.id: cell for cell in missing},
@@ -62,11 +58,7 @@ def make_tasks(
     for cell, instances in left.items():
         # Code that is not ours may take its process down, so it shares one with nobody.
         shares = shapes[cell] == Shape(0, 1.0, 0) and cell.plan().start and not cell.has_custom_code
-        shares = (
-            shares
-            and not cell.problem.adversary.is_adaptive
-            and instance_bytes(cell) < SMALL_BYTES / _MOST_CELLS
-        )
+        shares = shares and not cell.problem.adversary.is_adaptive and instance_bytes(cell) < SMALL_BYTES / _MOST_CELLS
         tables.setdefault((cell.problem.id, frozenset(instances)) if shares else cell, []).append(cell)
     fresh = [
         task(cells, instances)
@@ -85,8 +77,6 @@ def _batch(cells: list[Cell], shape: Shape, options: Options) -> int:
     if shape.shards:
         return 1
     seconds, size = job_seconds(Job(tuple(cells), range(1))), sum(map(instance_bytes, cells))
-    is_lockstep = (
-        options.lockstep or cells[0].problem.adversary.is_adaptive
-    )  # its instances share each message
+    is_lockstep = options.lockstep or cells[0].problem.adversary.is_adaptive  # its instances share each message
     by_time = _MOST_INSTANCES if is_lockstep else _JOB_SECONDS / seconds
     return max(int(min(by_time, SMALL_BYTES / size, _MOST_INSTANCES)), 1)

@@ -75,9 +75,7 @@ def _joined(address: str) -> Iterator[None]:
     try:
         ray.init(address=address, logging_level=logging.ERROR)
     except Exception as error:
-        raise InputError(
-            f"ray.address={redact(address)}: cannot join: {describe(error).splitlines()[0]}"
-        ) from None
+        raise InputError(f"ray.address={redact(address)}: cannot join: {describe(error).splitlines()[0]}") from None
     try:
         yield
     finally:

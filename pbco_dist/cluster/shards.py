@@ -80,9 +80,7 @@ class ShardedPart:
 
     def locate(self, block: int, rest: float) -> float:
         index = int(np.searchsorted(self._first_blocks, block, side="right")) - 1
-        return self._get(
-            self._shards[index].locate.remote(int(block - self._first_blocks[index]), float(rest))
-        )
+        return self._get(self._shards[index].locate.remote(int(block - self._first_blocks[index]), float(rest)))
 
     def sum_shares(self, memo: Floats) -> None:
         self.shares = np.concatenate([np.frombuffer(own) for own in self._ask_all("sum_shares", memo)])

@@ -37,9 +37,7 @@ class _Axis:
     adds: bool
 
 
-def expand(
-    overrides: list[str], multirun: bool = False, config_dir: Path | None = None
-) -> list[dict[str, Any]]:
+def expand(overrides: list[str], multirun: bool = False, config_dir: Path | None = None) -> list[dict[str, Any]]:
     """Each config also holds, under `choices`, the option that it took from each group."""
     folders = [CONF, *([config_dir] if config_dir else [])]
     if config_dir:
@@ -56,9 +54,7 @@ def _check_folder(folder: Path) -> None:
         raise InputError(f"--config-dir {folder}: there is no such folder.")
     for file in folder.glob("*/*.yaml"):
         if (CONF / file.relative_to(folder)).exists() and folder.resolve() != CONF:
-            raise InputError(
-                f"--config-dir: {file} has the name of a built-in config, which would win. Rename it."
-            )
+            raise InputError(f"--config-dir: {file} has the name of a built-in config, which would win. Rename it.")
 
 
 def _expand(overrides: list[str], multirun: bool, folders: list[Path]) -> Iterator[dict[str, Any]]:
@@ -79,12 +75,8 @@ def _expand(overrides: list[str], multirun: bool, folders: list[Path]) -> Iterat
         return compose("config", [*lines, f"hydra.searchpath=[{search}]"], return_hydra_config=True)
 
     if "sweep" in axes:
-        params = OmegaConf.to_container(composed({"sweep": axes["sweep"].values[0]}).hydra.sweeper).get(
-            "params"
-        )  # type: ignore[union-attr]
-        listed = (
-            _parse(f"{key}={_as_override(value)}", True, options) for key, value in (params or {}).items()
-        )
+        params = OmegaConf.to_container(composed({"sweep": axes["sweep"].values[0]}).hydra.sweeper).get("params")  # type: ignore[union-attr]
+        listed = (_parse(f"{key}={_as_override(value)}", True, options) for key, value in (params or {}).items())
         axes = {**{axis.key: axis for axis in listed}, **axes}
     groups = [axis for axis in axes.values() if axis.key in options]
     plain = [axis for axis in axes.values() if axis.key not in options]
@@ -92,12 +84,8 @@ def _expand(overrides: list[str], multirun: bool, folders: list[Path]) -> Iterat
     count = 0
     for chosen in itertools.product(*(axis.values for axis in groups)):
         config = composed({axis.key: value for axis, value in zip(groups, chosen, strict=True)})
-        base: Any = OmegaConf.to_container(
-            OmegaConf.masked_copy(config, [key for key in config if key != "hydra"])
-        )
-        base["choices"] = {
-            key: value for key, value in config.hydra.runtime.choices.items() if "/" not in key
-        }
+        base: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, [key for key in config if key != "hydra"]))
+        base["choices"] = {key: value for key, value in config.hydra.runtime.choices.items() if "/" not in key}
         keys = set(_dotted_keys(base))
         known |= keys
         # A key such as learner.net applies to the learners that have it.

@@ -123,32 +123,22 @@ def make_sweep(overrides: list[str], multirun: bool = False, config_dir: Path | 
         if cell.id not in cells or cell.instances > cells[cell.id].instances:
             cells[cell.id] = cell
         if options.keep_learners and (cell.has_custom_code or cell.plan().start is None):
-            raise InputError(
-                "keep_learners saves only this package's own learners and models: set it to false."
-            )
+            raise InputError("keep_learners saves only this package's own learners and models: set it to false.")
     return Sweep(name, list(cells.values()), options, ray, tracking, folders)
 
 
 def _shared_keys(config: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: value
-        for key, value in config.items()
-        if key not in {*GROUPS, *_CellKeys.model_fields, "choices"}
-    }
+    return {key: value for key, value in config.items() if key not in {*GROUPS, *_CellKeys.model_fields, "choices"}}
 
 
 def _make_cell(config: dict[str, Any], problems: dict[str, Problem]) -> Cell:
     keys = _CellKeys.parse({key: config[key] for key in _CellKeys.model_fields})
     learner = _component("learner", config)
-    signature = digest(
-        repr({key: value for key, value in config.items() if key not in ("learner", "choices")})
-    )
+    signature = digest(repr({key: value for key, value in config.items() if key not in ("learner", "choices")}))
     if signature not in problems:
         adversary, loss, model, action_set = (_component(group, config) for group in GROUPS[1:])
         stage = adversary.stage(Rules(keys.d, keys.horizon, loss, model, action_set))
-        problems[signature] = Problem(
-            adversary, stage, keys.seed, keys.delay, keys.delay_jitter, keys.holdout
-        )
+        problems[signature] = Problem(adversary, stage, keys.seed, keys.delay, keys.delay_jitter, keys.holdout)
     cell = Cell(problems[signature], learner, keys.instances)
     cell.plan()  # a learner refuses here what it cannot take
     return cell

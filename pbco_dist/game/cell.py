@@ -30,9 +30,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         if self.holdout and not self.adversary.is_stationary:
-            raise InputError(
-                "holdout needs rounds from one distribution, and this adversary's change: set holdout=0."
-            )
+            raise InputError("holdout needs rounds from one distribution, and this adversary's change: set holdout=0.")
 
     @property
     def setting(self) -> Setting:
@@ -94,15 +92,9 @@ class Cell:
         if problem.stage.data_digest:
             adversary += f" #{problem.stage.data_digest[:6]}"
         parts = [adversary, _label(rules.loss)]
+        parts += [label for label in (_label(rules.model), _label(rules.action_set)) if label not in ("linear", "ball")]
         parts += [
-            label
-            for label in (_label(rules.model), _label(rules.action_set))
-            if label not in ("linear", "ball")
-        ]
-        parts += [
-            f"{key}={value}"
-            for key in ("seed", "delay", "delay_jitter", "holdout")
-            if (value := getattr(problem, key))
+            f"{key}={value}" for key in ("seed", "delay", "delay_jitter", "holdout") if (value := getattr(problem, key))
         ]
         learner, family = _label(self.learner), " ".join(parts)
         return {

@@ -70,15 +70,11 @@ class Match:
         self._lockstep = job.lockstep or self._problem.adversary.is_adaptive
         self._longest = max(_BLOCK_BYTES // (8 * (self._problem.setting.d + 3) * len(job.instances)), 1)
         guess = sum(cell.plan().seconds for cell in job.cells) * len(job.instances)
-        self._block = int(
-            min(max(_BLOCK_SECONDS / guess, 1), 16 if job.cells[0].has_custom_code else self._longest)
-        )
+        self._block = int(min(max(_BLOCK_SECONDS / guess, 1), 16 if job.cells[0].has_custom_code else self._longest))
         for cell in job.cells:
             with self._blaming(cell.id):
                 self._games[cell.id] = [self._seat(cell, instance, build) for instance in job.instances]
-                for game, state in zip(
-                    self._games[cell.id], saved["games"][cell.id] if saved else (), strict=False
-                ):
+                for game, state in zip(self._games[cell.id], saved["games"][cell.id] if saved else (), strict=False):
                     game.restore(state)
 
     @property
@@ -111,9 +107,7 @@ class Match:
         for cell in list(self._games):
             with self._blaming(cell):
                 games[cell] = [game.snapshot() for game in self._games[cell]]
-        return _archive.pack(
-            {"t": self.t, "games": games, "hindsights": self._hindsights, "opponent": opponent()}
-        )
+        return _archive.pack({"t": self.t, "games": games, "hindsights": self._hindsights, "opponent": opponent()})
 
     def outcomes(self) -> dict[str, Outcome]:
         outcomes = {}
@@ -149,9 +143,7 @@ class Match:
 
     def _request(self, start: int) -> Callable[[], Any]:
         if not self._lockstep:
-            return self._opponent(
-                "commit", min(self._job.block or self._block, self._problem.setting.horizon - start)
-            )
+            return self._opponent("commit", min(self._job.block or self._block, self._problem.setting.horizon - start))
         actions = np.array([game.score.totals[1] for game in next(iter(self._games.values()))])
         return self._opponent("commit", 1, actions if start else None)
 

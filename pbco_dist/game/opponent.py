@@ -1,8 +1,9 @@
 """The adversary's side of a job: it commits to rounds, and in the end scores the best fixed w."""
 
+import os
 import tempfile
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from pbco_dist.game.cell import Problem
 from pbco_dist.problem import comparator
 
 _CHUNK_BYTES = 1 << 22
-_IN_MEMORY_BYTES = 1 << 26
+_IN_MEMORY_BYTES = 1 << 25
 
 
 class Block(NamedTuple):
@@ -33,9 +34,7 @@ class Hindsight(NamedTuple):
 
 
 class Opponent:
-    def __init__(
-        self, problem: Problem, data: Any, instances: range, saved: dict[str, Any] | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, data: Any, instances: range, saved: dict[str, Any] | None = None) -> None:
         self._problem, self._data, self._instances = problem, data, instances
         self._streams = [self._new_stream(index, "play") for index in range(len(instances))]
         # An adaptive adversary's rounds are replayed from these for the comparator.
@@ -63,9 +62,7 @@ class Opponent:
             if problem.adversary.noise:
                 block.noise[i] = problem.adversary.noise * stream.random("noise").standard_normal(count)
             if problem.delay_jitter:
-                block.delays[i] += (stream.random("delay").random(count) * (problem.delay_jitter + 1)).astype(
-                    int
-                )
+                block.delays[i] += (stream.random("delay").random(count) * (problem.delay_jitter + 1)).astype(int)
         return block
 
     def snapshot(self) -> dict[str, Any]:
@@ -79,14 +76,12 @@ class Opponent:
         problem = self._problem
         risks = self._excess_risks(index, averages) if problem.holdout else {}
         if problem.stage.best_loss is not None:
-            return Hindsight(problem.stage.best_loss * problem.recorded_rounds, 0.0, risks)
+            return Hindsight(problem.recorded_rounds.astype(float) * problem.stage.best_loss, 0.0, risks)
         with self._replay(index, "play", problem.setting.horizon) as rounds:
             solution = self._solve(index, rounds)
             best, played, carried = [], 0, 0.0
             for contexts, targets in rounds.chunks():
-                losses = problem.stage.rules.loss.values(
-                    problem.setting.predict_all(solution.w, contexts), targets
-                )
+                losses = problem.stage.rules.loss.values(problem.setting.predict_all(solution.w, contexts), targets)
                 sums, marks = carried + np.cumsum(losses), problem.recorded_rounds - played - 1
                 best.append(sums[marks[(marks >= 0) & (marks < len(sums))]])
                 played, carried = played + len(sums), sums[-1]
@@ -102,9 +97,7 @@ class Opponent:
             for contexts, targets in rounds.chunks():
                 for cell, average in averages.items():
                     actions = setting.predict_all(average[:-1], contexts) + setting.frame.scale * average[-1]
-                    totals[cell] += problem.stage.rules.loss.values(
-                        actions.clip(*setting.action_range), targets
-                    ).sum()
+                    totals[cell] += problem.stage.rules.loss.values(actions.clip(*setting.action_range), targets).sum()
         return {cell: total / problem.holdout - least for cell, total in totals.items()}
 
     def _solve(self, index: int, rounds: "_Spool") -> comparator.Solution:
@@ -113,9 +106,7 @@ class Opponent:
 
     def _new_stream(self, index: int, role: str) -> Stream:
         problem = self._problem
-        return problem.adversary.stream(
-            problem.stage, self._data, Key(problem.seed, self._instances[index]), role
-        )
+        return problem.adversary.stream(problem.stage, self._data, Key(problem.seed, self._instances[index]), role)
 
     def _replay(self, index: int, role: str, count: int) -> "_Spool":
         stream, spool = self._new_stream(index, role), _Spool(self._problem.setting.d)
@@ -137,7 +128,7 @@ class _Spool:
         self._width = d + 1
         self.rows = max(_CHUNK_BYTES // (8 * self._width), 1)
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
-        self._only_chunk: tuple[Floats, Floats] | None = None
+        self._kept: list[tuple[Floats, Floats]] = []
 
     def __enter__(self) -> "_Spool":
         return self
@@ -148,14 +139,13 @@ class _Spool:
     def append(self, contexts: Floats, targets: Floats) -> None:
         self._file.write(np.column_stack([contexts, targets]).tobytes())
 
-    def chunks(self) -> Iterator[tuple[Floats, Floats]]:
-        if self._only_chunk:
-            yield self._only_chunk
-            return
+    def chunks(self) -> Iterable[tuple[Floats, Floats]]:
+        if not self._kept and self._file.seek(0, os.SEEK_END) <= _IN_MEMORY_BYTES:
+            self._kept = list(self._read())
+        return self._kept or self._read()
+
+    def _read(self) -> Iterator[tuple[Floats, Floats]]:
         self._file.seek(0)
         while content := self._file.read(8 * self._width * self.rows):
             rows = np.frombuffer(content).reshape(-1, self._width)
-            chunk = rows[:, :-1].copy(), rows[:, -1].copy()
-            if self._file.tell() == len(content) and len(rows) < self.rows:
-                self._only_chunk = chunk
-            yield chunk
+            yield rows[:, :-1].copy(), rows[:, -1].copy()

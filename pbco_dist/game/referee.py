@@ -113,9 +113,7 @@ class Referee:
         self.learner, self._problem, self._frame = learner, problem, problem.setting.frame
         marks = problem.recorded_rounds
         averaged = problem.setting.size + 1 if problem.holdout and hasattr(learner, "weights") else 0
-        self.score = Score(
-            marks, np.zeros(len(marks)), np.zeros(2, np.int64), np.zeros(2), np.zeros(averaged)
-        )
+        self.score = Score(marks, np.zeros(len(marks)), np.zeros(2, np.int64), np.zeros(2), np.zeros(averaged))
 
     def play(self, contexts: Floats, targets: Floats, noise: Floats, delays: Ints) -> None:
         raise NotImplementedError
@@ -154,9 +152,7 @@ class CompiledReferee(Referee):
         self._play = entry(_play, *self._fixed, matrix, matrix, scratch, scratch, self._box.first)
 
     def play(self, contexts: Floats, targets: Floats, noise: Floats, delays: Ints) -> None:
-        if not self._play(
-            *self._fixed, self.learner._take_draws(len(targets)), contexts, targets, noise, delays
-        ):
+        if not self._play(*self._fixed, self.learner._take_draws(len(targets)), contexts, targets, noise, delays):
             raise self._reject(self.score.totals[1])
 
     def snapshot(self) -> dict[str, Any]:
@@ -183,9 +179,7 @@ class PythonReferee(Referee):
         for t, (x, target, jitter, delay) in enumerate(rounds, int(score.position[0])):
             decision = learner.act(x.copy())  # a view would lead to the contexts still to come
             if not hasattr(decision, "action"):
-                raise InputError(
-                    f"act() should return a pbco_dist.Decision, not a {type(decision).__name__}."
-                )
+                raise InputError(f"act() should return a pbco_dist.Decision, not a {type(decision).__name__}.")
             action = float(decision.action)
             if not frame.low <= action <= frame.high:
                 raise self._reject(action)

@@ -25,29 +25,21 @@ def check_learner(learner: type | str, **options: Any) -> None:
     """
 
     def make(d: int = 3, horizon: int = _ROUNDS, action_range: tuple[float, float] = (-1.0, 1.0)) -> Any:
-        setting = Setting.derive(
-            d, horizon, Ball().region(d, 1.0), Linear(), Absolute(), action_range=action_range
-        )
+        setting = Setting.derive(d, horizon, Ball().region(d, 1.0), Linear(), Absolute(), action_range=action_range)
         if isinstance(learner, str):
-            return choose("learner", ALGORITHMS | PEERS, {**options, "name": learner}).build(
-                setting, Key(0, 0)
-            )
+            return choose("learner", ALGORITHMS | PEERS, {**options, "name": learner}).build(setting, Key(0, 0))
         return learner(setting, Key(0, 0).stream("learner"), **options)
 
     contexts = sample_ball(np.random.default_rng(0), _ROUNDS, 3)
     rules: dict[str, Callable[[], Any]] = {
         "plays finite numbers within the action range": lambda: _play(make(), contexts),
-        "respects an action range that is not ±1": lambda: _play(
-            make(action_range=(10.0, 50.0)), contexts, (10, 50)
-        ),
+        "respects an action range that is not ±1": lambda: _play(make(action_range=(10.0, 50.0)), contexts, (10, 50)),
         "takes d = 1": lambda: _play(make(d=1), contexts[:, :1]),
         "takes a horizon of 1": lambda: _play(make(horizon=1), contexts[:1]),
         "takes a context of zeros": lambda: _play(make(), contexts * (np.arange(_ROUNDS) % 3 > 0)[:, None]),
         "takes negative losses": lambda: _play(make(), contexts, offset=-2.0),
         "takes late feedback, out of order": lambda: _play(make(), contexts, batch=7),
-        "draws only from its own rng": lambda: _require_same(
-            _play(make(), contexts), _play(make(), contexts)
-        ),
+        "draws only from its own rng": lambda: _require_same(_play(make(), contexts), _play(make(), contexts)),
         "continues exactly from a pickled copy": lambda: _check_copy(make(), contexts),
     }
     for rule, check in rules.items():

@@ -18,9 +18,7 @@ class CustomLearner(Custom, Algorithm):
             inspect.signature(self.target).bind(setting, None, **self.options)
         except TypeError as error:
             name = self.target.__name__
-            raise InputError(
-                f"learner: {name}(setting, rng, **keys) does not fit its config: {error}."
-            ) from None
+            raise InputError(f"learner: {name}(setting, rng, **keys) does not fit its config: {error}.") from None
         return Plan()
 
     def build(self, setting: Setting, key: Key) -> Any:

@@ -41,9 +41,7 @@ class Flaxman(Algorithm):
         eta = self.eta_scale * region.radius * min(paper_delta, region.inradius) / (steepest * root)
         delta = min(self.delta_scale * paper_delta, region.inradius)
         bound = 2 * math.sqrt(3 * region.radius * lipschitz * steepest) * setting.horizon**0.75
-        peak = (
-            math.exp(math.lgamma(size / 2) - math.lgamma((size - 1) / 2)) / math.pi**0.5 if size > 1 else 0.0
-        )
+        peak = math.exp(math.lgamma(size / 2) - math.lgamma((size - 1) / 2)) / math.pi**0.5 if size > 1 else 0.0
         return Plan(
             {"eta": eta, "delta": delta, "upper_bound": bound},
             seconds=6e-8 + size * (8e-9 if setting.is_linear else 2e-8),

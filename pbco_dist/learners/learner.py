@@ -221,12 +221,7 @@ class Learner:
 
 
 def _is_vector(value: Any, shape: tuple[int]) -> bool:
-    return (
-        type(value) is np.ndarray
-        and value.shape == shape
-        and value.dtype == _FLOAT64
-        and value.strides == (8,)
-    )
+    return type(value) is np.ndarray and value.shape == shape and value.dtype == _FLOAT64 and value.strides == (8,)
 
 
 def _require_usable(x: Floats) -> None:

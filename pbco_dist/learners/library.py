@@ -21,9 +21,7 @@ from pbco_dist.problem.losses import LOSSES
 from pbco_dist.problem.models import MODELS
 from pbco_dist.problem.setting import Frame, Setting
 
-ALGORITHMS: dict[str, type[Algorithm]] = {
-    spec.name: spec for spec in (Zero, Ogd, Flaxman, Kexp, OptPbco, Newton)
-}
+ALGORITHMS: dict[str, type[Algorithm]] = {spec.name: spec for spec in (Zero, Ogd, Flaxman, Kexp, OptPbco, Newton)}
 
 
 class _Arguments(Spec):

@@ -48,9 +48,7 @@ class Ogd(Algorithm):
             {"eta": eta, "delta": delta, "upper_bound": bound},
             seconds=3e-8 + setting.size * (1e-9 if setting.is_linear else 2e-8),
             bytes=8 * setting.size,
-            start=lambda key: OgdState(
-                setting.region, setting.model.form(), reach, eta, delta, np.zeros(setting.size)
-            ),
+            start=lambda key: OgdState(setting.region, setting.model.form(), reach, eta, delta, np.zeros(setting.size)),
             memo=_GRADIENT + (0 if setting.is_linear else setting.size),
         )
 
@@ -65,9 +63,7 @@ def _project_curved(state: OgdState, x: Floats, bound: float, slope: Floats) -> 
         excess = prediction - clip(prediction, bound)
         if abs(excess) <= 1e-9 or steepness == 0.0 or attempt == 8:
             break
-        add_scaled(
-            state.w, -clip(excess / steepness, 0.25 * state.region.radius / math.sqrt(steepness)), slope
-        )
+        add_scaled(state.w, -clip(excess / steepness, 0.25 * state.region.radius / math.sqrt(steepness)), slope)
 
 
 @jit

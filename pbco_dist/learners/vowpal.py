@@ -26,9 +26,7 @@ class Peer(Algorithm):
 
     def plan(self, setting: Setting) -> Plan:
         if importlib.util.find_spec("vowpalwabbit") is None:
-            raise InputError(
-                f"learner={self.name} needs Vowpal Wabbit: install this package's `bench` extra."
-            )
+            raise InputError(f"learner={self.name} needs Vowpal Wabbit: install this package's `bench` extra.")
         if not setting.is_linear:
             raise InputError(f"learner={self.name} needs model=linear.")
         return Plan(seconds=2e-5 + 1e-6 * setting.d, bytes=8 << 20)
@@ -106,9 +104,7 @@ class _CbzoPlayer(_Player):
         left, right, _ = self._workspace.predict(features)[int(self._rng.random() < 0.5)]
         unit = (left + right) / 2
         # The label keeps the unclipped action: the peer divides by its distance from the centre.
-        return Decision(
-            self._action(unit if np.isfinite(unit) else 0.0), memo=(features, unit), probability=0.5
-        )
+        return Decision(self._action(unit if np.isfinite(unit) else 0.0), memo=(features, unit), probability=0.5)
 
     def observe(self, decision: Decision, loss: float) -> None:
         features, unit = decision.memo
@@ -125,7 +121,7 @@ class _CatsPlayer(_Player):
     def act(self, x: Floats) -> Decision:
         # `--cats` is `--cats_pdf` and a sampler. Sampling here keys the draws like everyone else's.
         features, rest = self._features(x), self._rng.random()
-        for left, right, density in self._workspace.predict(features):  # noqa: B007
+        for left, right, density in self._workspace.predict(features):
             if rest <= density * (right - left):
                 break
             rest -= density * (right - left)
@@ -134,8 +130,8 @@ class _CatsPlayer(_Player):
 
     def observe(self, decision: Decision, loss: float) -> None:
         features, played, density = decision.memo
-        # The tree is drawn to negative costs. With positive ones it only flees whatever it tried.
-        cost = self._centred(loss) if self._spec.centre_loss else loss / self._setting.loss_bound - 1
+        # The tree learns best from rewards, which are negative costs, as in the peer's own tutorial.
+        cost = min(self._centred(loss), 0) if self._spec.centre_loss else loss / self._setting.loss_bound - 1
         self._workspace.learn(f"ca {played:.9g}:{cost:.9g}:{density:.9g} {features}")
 
 

@@ -30,7 +30,7 @@ call_python: Any = _call
 
 
 def _view(address: int, count: int) -> Floats:
-    return np.frombuffer((ctypes.c_double * count).from_address(address))
+    return np.frombuffer(memoryview((ctypes.c_double * count).from_address(address)))
 
 
 def register(identity: str, create: Callable[[], Any]) -> int:

@@ -12,7 +12,7 @@ from pbco_dist.problem.setting import Setting
 
 Chunks = Callable[[], Iterable[tuple[Floats, Floats]]]  # each call: one pass over (contexts, targets)
 
-_RELATIVE_GAP = 1e-6
+_RELATIVE_GAP = 1e-5
 _STAGES = 7
 
 
@@ -40,8 +40,8 @@ def solve(setting: Setting, loss: Loss, chunks: Chunks, start: Floats | None = N
     first = _sweep(setting, loss, chunks, w, smoothing)
     best, least, lower = w, first.loss, -np.inf
     slack = 1e-12 * first.rounds * setting.loss_bound
-    for _stage in range(_STAGES):
-        w = _minimise(setting, loss, chunks, w, smoothing)
+    for stage in range(_STAGES):
+        w = _minimise(setting, loss, chunks, w, smoothing, tolerance=max(1e-7 / 100**stage, 1e-15))
         found = _sweep(setting, loss, chunks, w, smoothing)
         if found.loss < least:
             best, least = w, found.loss
@@ -59,17 +59,13 @@ def _scales(setting: Setting) -> tuple[float, float]:
     return 0.01 * (frame.high - frame.low) / steepest, steepest
 
 
-def _sweep(
-    setting: Setting, loss: Loss, chunks: Chunks, w: Floats, smoothing: float, curvature: bool = False
-) -> _Pass:
+def _sweep(setting: Setting, loss: Loss, chunks: Chunks, w: Floats, smoothing: float, curvature: bool = False) -> _Pass:
     size = setting.size
     sums = _Pass(0.0, 0.0, np.zeros(size), 0.0, np.zeros((size, size) if curvature else 0))
     step = smoothing * _scales(setting)[1]
     for contexts, targets in chunks():
         actions = setting.predict_all(w, contexts)
-        rows, scale = (
-            (contexts, setting.frame.scale) if setting.is_linear else (setting.gradient_all(w, contexts), 1)
-        )
+        rows, scale = (contexts, setting.frame.scale) if setting.is_linear else (setting.gradient_all(w, contexts), 1)
         slopes = loss.slopes(actions, targets, smoothing)
         # Each slope is a subgradient of the loss itself at the proximal point.
         touching = float(loss.values(actions - smoothing * slopes, targets).sum())
@@ -77,17 +73,17 @@ def _sweep(
         sums.loss += float(loss.values(actions, targets).sum())
         sums.smoothed += touching + penalty / 2
         sums.floor += touching + penalty
-        sums.gradient += scale * np.einsum("i,ij->j", slopes, rows)
+        sums.gradient += scale * (slopes @ rows)
         sums.rounds += len(targets)
         if curvature:
-            rise = loss.slopes(actions + step, targets, smoothing) - loss.slopes(
-                actions - step, targets, smoothing
-            )
+            rise = loss.slopes(actions + step, targets, smoothing) - loss.slopes(actions - step, targets, smoothing)
             sums.hessian += scale**2 * (rows.T * (rise / (2 * step))) @ rows
     return sums
 
 
-def _minimise(setting: Setting, loss: Loss, chunks: Chunks, start: Floats, smoothing: float) -> Floats:
+def _minimise(
+    setting: Setting, loss: Loss, chunks: Chunks, start: Floats, smoothing: float, tolerance: float
+) -> Floats:
     from scipy.optimize import minimize
 
     region = setting.region
@@ -117,7 +113,7 @@ def _minimise(setting: Setting, loss: Loss, chunks: Chunks, start: Floats, smoot
         jac=True,
         method="SLSQP",
         constraints={"type": "ineq", "fun": room, "jac": room_gradient},
-        options={"maxiter": 100, "ftol": 1e-15},
+        options={"maxiter": 100, "ftol": tolerance},
     )
     w = start + basis @ result.x
     project(region, w, 0.0)

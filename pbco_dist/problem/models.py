@@ -96,9 +96,7 @@ class CustomModel(Custom, Model):
         except Exception as error:
             raise InputError(f"model: {self.target.__name__} fails at w = 0: {describe(error)}") from None
         if shapes != ((2,), (size,)):
-            raise InputError(
-                "model: predict(W, x) must give a value for each row of W, gradient(w, x) w's shape."
-            )
+            raise InputError("model: predict(W, x) must give a value for each row of W, gradient(w, x) w's shape.")
         return size
 
     def bounds(self, radius: float, context_norm: float) -> tuple[float, float]:

@@ -110,4 +110,4 @@ class Setting:
     def _checked(self, w: Floats, contexts: Floats) -> tuple[Floats, Floats]:
         if np.shape(w) != (self.size,) or contexts.shape[1] != self.d:
             raise InputError(f"w should have {self.size} values and x {self.d}.")
-        return np.require(w, np.float64, "CW"), np.require(contexts, np.float64, "CW")
+        return np.require(w, np.float64, ["C", "W"]), np.require(contexts, np.float64, ["C", "W"])

@@ -34,9 +34,7 @@ class Checkpoints:
                 with self._store.mending(name, self._warn), self._folder.open(name) as file:
                     tree = _archive.unpack(file, self._folder.show(name), arrays=False)
                     found.append(
-                        Checkpoint(
-                            match[1], tree["cells"], range(*tree["instances"]), tree["t"], tree["pieces"]
-                        )
+                        Checkpoint(match[1], tree["cells"], range(*tree["instances"]), tree["t"], tree["pieces"])
                     )
         return sorted(found, key=lambda checkpoint: -checkpoint.t)
 
@@ -47,9 +45,7 @@ class Checkpoints:
         return self._read(_piece_name(checkpoint, start, stop), "weights")
 
     def write_piece(self, checkpoint: Checkpoint, start: int, weights: np.ndarray) -> None:
-        self._folder.write(
-            _piece_name(checkpoint, start, start + len(weights)), _archive.pack({"weights": weights})
-        )
+        self._folder.write(_piece_name(checkpoint, start, start + len(weights)), _archive.pack({"weights": weights}))
 
     def write(self, checkpoint: Checkpoint, match: bytes) -> None:
         """The last step: until it is done, the previous checkpoint and its pieces stand."""

@@ -69,17 +69,12 @@ def paper_panels(cells: list[Curves]) -> Figure | None:
 
 def regret_curves(cells: list[Curves]) -> list[Figure]:
     """A panel for each problem, with each algorithm's best setting."""
-    problems = [best_of_each(same) for same in group(cells, lambda cell: cell.problem).values()][
-        :MOST_PROBLEMS
-    ]
+    problems = [best_of_each(same) for same in group(cells, lambda cell: cell.problem).values()][:MOST_PROBLEMS]
     names = [*_ORDER, *sorted({cell.algorithm for cell in cells} - {*_ORDER, "zero"})]
     styles = {name: _style(index) for index, name in enumerate(names)} | {
         "zero": {"color": "#777777", "linestyle": ":"}
     }
-    return [
-        _sheet(problems[start : start + _PER_FIGURE], styles)
-        for start in range(0, len(problems), _PER_FIGURE)
-    ]
+    return [_sheet(problems[start : start + _PER_FIGURE], styles) for start in range(0, len(problems), _PER_FIGURE)]
 
 
 def _sheet(problems: list[list[Curves]], styles: dict[str, dict[str, Any]]) -> Figure:

@@ -42,9 +42,7 @@ class Folder:
 
     def names(self, below: str) -> list[str]:
         with self._explained("list"):
-            found = self._files.get_file_info(
-                fs.FileSelector(self._path(below), allow_not_found=True, recursive=True)
-            )
+            found = self._files.get_file_info(fs.FileSelector(self._path(below), allow_not_found=True, recursive=True))
         return sorted(info.path[len(self._root) + 1 :] for info in found if info.is_file)
 
     def exists(self, name: str) -> bool:
@@ -141,9 +139,7 @@ class Folder:
         return {}
 
     def _taken(self, detail: str) -> InputError:
-        return InputError(
-            f"output={self.shown} is in use by another driver{detail}. Wait, or choose another output."
-        )
+        return InputError(f"output={self.shown} is in use by another driver{detail}. Wait, or choose another output.")
 
     def _path(self, name: str) -> str:
         return f"{self._root}/{name}"
@@ -153,7 +149,5 @@ class Folder:
         try:
             yield
         except (OSError, pa.ArrowException) as error:
-            reason = (
-                os.strerror(error.errno) if isinstance(error, OSError) and error.errno else redact(str(error))
-            )
+            reason = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else redact(str(error))
             raise StorageError(f"Cannot {verb} output={self.shown}: {reason}.") from None

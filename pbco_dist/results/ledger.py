@@ -60,9 +60,7 @@ class Ledger:
         cell = job.cells[0]
         if shard_nodes and cell.id not in self._placed:
             self._placed.add(cell.id)
-            self.warn(
-                f"{cell.labels()['cell']}: {len(shard_nodes)} shard(s) on {len(set(shard_nodes))} node(s)."
-            )
+            self.warn(f"{cell.labels()['cell']}: {len(shard_nodes)} shard(s) on {len(set(shard_nodes))} node(s).")
 
     def fail(self, cell: Cell, failure: Failure) -> None:
         if cell.id not in self.failures:
@@ -79,12 +77,8 @@ class Ledger:
                     self._store.folder.write(_learner_name(cell, instance), learner)
                 record = make_record(cell)
                 table, rounds, first = make_table(record, outcome), len(outcome.t), job.instances.start
-                for new in stretches(
-                    sorted(set(job.instances) - self._stored.get(cell.id, set())), len(job.instances)
-                ):
-                    self._store.write_part(
-                        record, new, table.slice((new.start - first) * rounds, len(new) * rounds)
-                    )
+                for new in stretches(sorted(set(job.instances) - self._stored.get(cell.id, set())), len(job.instances)):
+                    self._store.write_part(record, new, table.slice((new.start - first) * rounds, len(new) * rounds))
         if checkpoint:
             self.checkpoints.remove(checkpoint)
 

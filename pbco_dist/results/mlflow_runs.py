@@ -35,9 +35,7 @@ class Runs:
         # SQLite needs a real file, which an object store does not give.
         self._home = store.folder.local or Path("results", f"mlflow-{self._store_tag}").resolve()
         self.is_embedded = uri is None
-        self.uri = uri or "sqlite:///" + re.sub(
-            "[%?#]", lambda sign: f"%{ord(sign[0]):02X}", f"{self._home}/mlflow.db"
-        )
+        self.uri = uri or "sqlite:///" + re.sub("[%?#]", lambda sign: f"%{ord(sign[0]):02X}", f"{self._home}/mlflow.db")
         self._experiment = ""
         self._runs: dict[str, _Run] = {}
 
@@ -89,9 +87,7 @@ class Runs:
             artifacts = (self._home / "mlflow-artifacts").as_uri() if self.is_embedded else None
             return self._client.create_experiment(self._experiment_name, artifacts)
         if found.lifecycle_stage != "active":
-            raise InputError(
-                f"The experiment {self._experiment_name!r} was deleted: set another tracking.experiment."
-            )
+            raise InputError(f"The experiment {self._experiment_name!r} was deleted: set another tracking.experiment.")
         return found.experiment_id
 
     def _search(self) -> Iterator[Any]:

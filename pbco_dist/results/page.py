@@ -64,9 +64,7 @@ def write_report(store: Store, cells: list[Curves]) -> dict[str, bytes]:
 
 def _to_csv(rows: list[Row]) -> bytes:
     text = io.StringIO()
-    csv.writer(text).writerows(
-        [rows[0], *([_spreadsheet_cell(value) for value in row.values()] for row in rows)]
-    )
+    csv.writer(text).writerows([rows[0], *([_spreadsheet_cell(value) for value in row.values()] for row in rows)])
     return text.getvalue().encode()
 
 

@@ -1,5 +1,6 @@
 """A cell's description and outcome, as the store keeps them."""
 
+import contextlib
 import functools
 import json
 import platform
@@ -23,7 +24,8 @@ _PACKAGES = ("pbco-dist", "numpy", "numba", "scipy", "pyarrow", "ray", "hydra-co
 def _versions() -> dict[str, str]:
     found = {"python": platform.python_version()}
     for name in _PACKAGES:
-        found |= {name: package.version for package in metadata.distributions(name=name)}
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
     return found
 
 
@@ -66,9 +68,7 @@ def make_table(record: Record, outcome: "Outcome") -> pa.Table:
         "cum_loss": outcome.cum_loss.ravel(),
         "regret": outcome.regret.ravel(),
         "comparator_gap": pa.array(np.repeat(outcome.comparator_gap, rounds), from_pandas=True),
-        "excess_risk": pa.array(
-            np.where(is_last, np.repeat(outcome.excess_risk, rounds), np.nan), from_pandas=True
-        ),
+        "excess_risk": pa.array(np.where(is_last, np.repeat(outcome.excess_risk, rounds), np.nan), from_pandas=True),
     }
     leading = {key: constant.pop(key) for key in ("cell", "learner", "adversary", "loss", "d", "horizon")}
     return pa.table({**leading, **measured, **constant})

@@ -88,9 +88,7 @@ class Curves:
 
 def read_curves(store: Store) -> list[Curves]:
     cells = [Curves.of(*store.read_cell(parts)) for parts in store.parts().values()]
-    return sorted(
-        cells, key=lambda cell: (cell.labels["family"], cell.d, cell.horizon, cell.labels["learner"])
-    )
+    return sorted(cells, key=lambda cell: (cell.labels["family"], cell.d, cell.horizon, cell.labels["learner"]))
 
 
 def group(cells: Iterable[Curves], key: Callable[[Curves], Hashable]) -> dict[Any, list[Curves]]:
@@ -103,8 +101,7 @@ def group(cells: Iterable[Curves], key: Callable[[Curves], Hashable]) -> dict[An
 def best_of_each(cells: list[Curves]) -> list[Curves]:
     """Of each algorithm's settings on one problem, the one with the least mean regret."""
     return [
-        min(same, key=lambda cell: cell.final.mean())
-        for same in group(cells, lambda cell: cell.algorithm).values()
+        min(same, key=lambda cell: cell.final.mean()) for same in group(cells, lambda cell: cell.algorithm).values()
     ]
 
 
@@ -129,9 +126,7 @@ def bootstrap(samples: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]
         if count == 1 or not np.isfinite(value):
             return Estimate(value, np.nan, np.nan)
         rng, batch = np.random.default_rng(0), max(min(_RESAMPLES, 4_000_000 // samples.size), 1)
-        means = [
-            samples[rng.integers(count, size=(batch, count))].mean(axis=1) for _ in range(_RESAMPLES // batch)
-        ]
+        means = [samples[rng.integers(count, size=(batch, count))].mean(axis=1) for _ in range(_RESAMPLES // batch)]
         low, high = np.percentile(statistic(np.concatenate(means)), [2.5, 97.5])
     return Estimate(value, float(low), float(high))
 

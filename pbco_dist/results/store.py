@@ -86,9 +86,7 @@ class Store:
         return found
 
     def write_part(self, record: Record, instances: range, table: pa.Table) -> None:
-        table = table.replace_schema_metadata(
-            {METADATA_KEY: json.dumps({"format": FORMAT_VERSION, **record})}
-        )
+        table = table.replace_schema_metadata({METADATA_KEY: json.dumps({"format": FORMAT_VERSION, **record})})
         content = to_ipc(table)
         name = f"{instances.start:07}-{instances.stop:07}.{zlib.crc32(content):08x}.arrow"
         self.folder.write(f"cells/{record['cell']}/{name}", content)
@@ -96,9 +94,7 @@ class Store:
     def verified(self, part: Part) -> bytes:
         content = self.folder.read(part.name)
         if zlib.crc32(content) != part.checksum:
-            raise DamagedError(
-                f"{self.folder.show(part.name)} is damaged. Run the sweep again to recompute it."
-            )
+            raise DamagedError(f"{self.folder.show(part.name)} is damaged. Run the sweep again to recompute it.")
         return content
 
     def read_cell(self, parts: list[Part]) -> tuple[Record, pa.Table]:
@@ -139,16 +135,11 @@ def _join(tables: list[pa.Table]) -> pa.Table:
         for column in table.schema:
             if not pa.types.is_null(column.type):
                 kinds.setdefault(column.name, set()).add(column.type)
-    clashing = {
-        name for name, types in kinds.items() if len(types) > 1 and types != {pa.int64(), pa.float64()}
-    }
+    clashing = {name for name, types in kinds.items() if len(types) > 1 and types != {pa.int64(), pa.float64()}}
     if clashing:
         tables = [
             table.cast(
-                pa.schema(
-                    field.with_type(pa.string()) if field.name in clashing else field
-                    for field in table.schema
-                )
+                pa.schema(field.with_type(pa.string()) if field.name in clashing else field for field in table.schema)
             )
             for table in tables
         ]

@@ -42,9 +42,7 @@ class Progress:
         self._total, self._sum = sum(self._costs.values()), sum(self._done.values())
         self._next_line = time.monotonic() + _LINE_SECONDS
         if sys.stderr.isatty():
-            self._bar = bars.Progress(
-                bars.BarColumn(), bars.TextColumn("{task.description}"), console=self._console
-            )
+            self._bar = bars.Progress(bars.BarColumn(), bars.TextColumn("{task.description}"), console=self._console)
             self._bar.add_task(self._describe(), total=self._total)
             self._bar.start()
 
@@ -82,9 +80,7 @@ class Progress:
         return f"{text}, {datetime.timedelta(seconds=round(left))} left"
 
 
-def print_table(
-    headers: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int, most: int = 100
-) -> None:
+def print_table(headers: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int, most: int = 100) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for index, header in enumerate(headers):
         table.add_column(Text(header), justify="left" if index < text_columns else "right", overflow="fold")

@@ -17,9 +17,7 @@ from pbco_dist.tables.reader import RawTable
 from pbco_dist.tables.values import fold, is_missing, to_days, to_label, to_number
 
 MOST_FEATURES, MOST_VALUES, MOST_LEVELS = 1_000, 60_000_000, 32
-_ID_NAME = re.compile(
-    r"(?i:|unnamed: ?\d+|__index_level_\d+__|index|idx|row ?(names?|num(ber)?)?|uuid|nr|no\.?|#)"
-)
+_ID_NAME = re.compile(r"(?i:|unnamed: ?\d+|__index_level_\d+__|index|idx|row ?(names?|num(ber)?)?|uuid|nr|no\.?|#)")
 _ID_ENDING = re.compile(r"(?i:(.*[ _.-])?id|id[ _.-].*)|.*[a-z](Id|ID)")
 _MARKS, _ORDERS = ("point", "comma"), ("dmy", "mdy")
 
@@ -121,9 +119,7 @@ def _standardise(used: list[tuple[Column, _Cells]], rows: int) -> tuple[Floats, 
         raise InputError("adversary.path: no column beside the target can serve as a feature.")
     if width > MOST_FEATURES or width * rows > MOST_VALUES:
         raise _too_many(width)
-    contexts = np.column_stack(
-        [np.ones(rows), *(column.features(cells.values)[cells.codes] for column, cells in used)]
-    )
+    contexts = np.column_stack([np.ones(rows), *(column.features(cells.values)[cells.codes] for column, cells in used)])
     contexts = np.ascontiguousarray(contexts)
     features = contexts[:, 1:]
     means, scales = features.mean(axis=0), features.std(axis=0)
@@ -145,9 +141,7 @@ def _file_marks(columns: Any, separator: str, given: str | None) -> list[str]:
 def _number_column(cells: _Cells, file_marks: list[str]) -> tuple[Column, Floats]:
     mark = cells.marks[0]
     if len(cells.marks) == 2:
-        unclear = [
-            value for value, a, b in zip(cells.present, *cells.numbers.values(), strict=True) if a != b
-        ]
+        unclear = [value for value, a, b in zip(cells.present, *cells.numbers.values(), strict=True) if a != b]
         if len(file_marks) == 1:
             mark = file_marks[0]
         elif unclear and (file_marks or "," in unclear[0]):
@@ -169,9 +163,7 @@ def _first_stranger(cells: _Cells) -> tuple[Any, float]:
 
 def _targets(cells: _Cells, file_marks: list[str]) -> Floats:
     if not cells.marks:
-        raise cells.refuse(
-            _first_stranger(cells)[0], "is not a number like the others, as adversary.target must be."
-        )
+        raise cells.refuse(_first_stranger(cells)[0], "is not a number like the others, as adversary.target must be.")
     targets = _number_column(cells, file_marks)[1]
     if targets.min() == targets.max():
         raise InputError(f"adversary.target: {cells.name!r} is the same in every row.")
@@ -210,37 +202,25 @@ def _date_column(cells: _Cells, given: str | None) -> tuple[Column, Floats] | No
         return None
     if None in days[order]:
         stranger = cells.present[days[order].index(None)]
-        raise cells.refuse(
-            stranger, "is not a date like the others. Correct it, or name the column in adversary.drop."
-        )
+        raise cells.refuse(stranger, "is not a date like the others. Correct it, or name the column in adversary.drop.")
     for other in days.values():
         if None not in other and other != days[order]:
-            unclear = next(
-                value for value, a, b in zip(cells.present, other, days[order], strict=True) if a != b
-            )
-            raise cells.refuse(
-                unclear, "could have the day or the month first. Set adversary.date_order=dmy or mdy."
-            )
+            unclear = next(value for value, a, b in zip(cells.present, other, days[order], strict=True) if a != b)
+            raise cells.refuse(unclear, "could have the day or the month first. Set adversary.date_order=dmy or mdy.")
     column = Column(cells.name, "date", order)
     numbers = np.array([column.number(value) for value in cells.values])
     span, has_times = np.nanmax(numbers) - np.nanmin(numbers), np.nanstd(numbers % 1) > 1e-6
-    column.periods = [
-        period for period, seen in ((365.25, span > 365), (7.0, span > 14), (1.0, has_times)) if seen
-    ]
+    column.periods = [period for period, seen in ((365.25, span > 365), (7.0, span > 14), (1.0, has_times)) if seen]
     return column, numbers[cells.codes]
 
 
 def _filled(column: Column, numbers: Floats) -> tuple[Column, str]:
     missing = int(np.isnan(numbers).sum())
     column.fill, column.flags_missing = float(np.nanmedian(numbers)), missing > 0
-    remark = (
-        "a number" if column.kind == "number" else f"a date, as a trend and {len(column.periods)} cycle(s)"
-    )
+    remark = "a number" if column.kind == "number" else f"a date, as a trend and {len(column.periods)} cycle(s)"
     if column.reading == "comma":
         remark += " with a decimal comma"
-    return column, remark + (
-        f"; {missing:,} missing cell(s) filled with the median, and flagged" if missing else ""
-    )
+    return column, remark + (f"; {missing:,} missing cell(s) filled with the median, and flagged" if missing else "")
 
 
 def _category(cells: _Cells) -> tuple[Column | None, str]:

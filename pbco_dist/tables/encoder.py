@@ -44,11 +44,7 @@ class Column:
             return (found[:, None] == np.arange(1, self.width + 1)).astype(float)
         numbers = np.array([self.number(value) for value in values])
         filled = np.where(np.isnan(numbers), self.fill, numbers)
-        cycles = [
-            wave(2 * np.pi * (filled % period) / period)
-            for period in self.periods
-            for wave in (np.sin, np.cos)
-        ]
+        cycles = [wave(2 * np.pi * (filled % period) / period) for period in self.periods for wave in (np.sin, np.cos)]
         return np.column_stack([filled, *cycles, *([np.isnan(numbers)] if self.flags_missing else [])])
 
 

@@ -88,9 +88,7 @@ def _read_columnar(path: Path, start: bytes) -> RawTable:
         _require_size(file.metadata.num_rows, file.metadata.num_columns)
         table = file.read()
     else:
-        table = (pa.ipc.open_file if start.startswith(b"ARROW1") else pa.ipc.open_stream)(
-            pa.memory_map(str(path))
-        )
+        table = (pa.ipc.open_file if start.startswith(b"ARROW1") else pa.ipc.open_stream)(pa.memory_map(str(path)))
         table = table.read_all()
         _require_size(table.num_rows, table.num_columns)
     columns = [column.to_pylist() for column in table.columns]
@@ -111,9 +109,7 @@ def _decode(content: bytes, target: str, encoding: str | None, notes: list[str])
         (page for page in _CODE_PAGES if fold(target) in fold(content[:65536].decode(page, "replace"))),
         "cp1252",
     )
-    notes.append(
-        f"The file is not UTF-8 and was read as {page}. If labels look wrong, set adversary.encoding."
-    )
+    notes.append(f"The file is not UTF-8 and was read as {page}. If labels look wrong, set adversary.encoding.")
     try:
         return content.decode(page)
     except UnicodeDecodeError:
@@ -137,10 +133,7 @@ def _filled(record: list[str]) -> int:
 
 def _find_header(text: str, target: str, separators: Sequence[str]) -> tuple[str, int]:
     """The separator, and the place of the first row that names the target beside other columns."""
-    samples = {
-        sep: [row for _, row in itertools.islice(_records(text[: 1 << 20], sep), _SAMPLE)]
-        for sep in separators
-    }
+    samples = {sep: [row for _, row in itertools.islice(_records(text[: 1 << 20], sep), _SAMPLE)] for sep in separators}
     found = {}
     for separator, rows in samples.items():
         named = [i for i, row in enumerate(rows) if _filled(row) > 1 and fold(target) in map(fold, row)]
@@ -150,9 +143,7 @@ def _find_header(text: str, target: str, separators: Sequence[str]) -> tuple[str
     if not found:
         rows = max(samples.values(), key=lambda rows: sum(len(row) > 1 for row in rows))
         if not any(len(row) > 1 for row in rows):
-            raise InputError(
-                "adversary.path: found no table of two columns or more. Set adversary.separator?"
-            )
+            raise InputError("adversary.path: found no table of two columns or more. Set adversary.separator?")
         raise _no_column("target", target, [cell.strip() for cell in max(rows, key=_filled)])
     best = [separator for separator in found if found[separator][0] == max(found.values())[0]]
     if len(best) > 1:
@@ -166,9 +157,7 @@ def _read_text(path: Path, target: str, encoding: str | None, separator: str | N
         while part := stream.read(1 << 24):
             parts.append(part)
             if max(path.stat().st_size, len(parts) << 24) > MOST_BYTES + (1 << 24):
-                raise InputError(
-                    f"adversary.path: the limit for text is {format_bytes(MOST_BYTES)}. Use a sample."
-                )
+                raise InputError(f"adversary.path: the limit for text is {format_bytes(MOST_BYTES)}. Use a sample.")
     notes: list[str] = []
     text = _decode(b"".join(parts), target, encoding, notes).rstrip("\x1a")
     separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
@@ -186,9 +175,7 @@ def _read_text(path: Path, target: str, encoding: str | None, separator: str | N
     return RawTable(names, list(zip(*rows, strict=True)), lines, notes, separator)
 
 
-def _body(
-    records: list[tuple[int, list[str]]], names: list[str], notes: list[str]
-) -> tuple[list[int], list[Any]]:
+def _body(records: list[tuple[int, list[str]]], names: list[str], notes: list[str]) -> tuple[list[int], list[Any]]:
     while records and _is_footer(records[-1][1], len(names)):
         notes.append(f"Skipped line {records.pop()[0]}, a note or total below the table.")
     needed = max(i for i, name in enumerate(names) if name) + 1  # a header may end in separators

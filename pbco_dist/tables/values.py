@@ -27,9 +27,7 @@ _MISSING = {
     ".",
 }
 _TRUTH = {"yes": "true", "no": "false"}
-_DECORATED = re.compile(
-    r"(\()?([-+]?) ?[$€£¥]? ?([-+]?)([\d.,][\d.,' ]*?)(e[-+]?\d+)? ?[$€£¥]? ?(%)?(-)?(?(1)\))"
-)
+_DECORATED = re.compile(r"(\()?([-+]?) ?[$€£¥]? ?([-+]?)([\d.,][\d.,' ]*?)(e[-+]?\d+)? ?[$€£¥]? ?(%)?(-)?(?(1)\))")
 _DIGITS = {
     "point": re.compile(r"(\d+|[1-9]\d{0,2}(?:[,' ]\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3}|)(?:\.(\d*))?"),
     "comma": re.compile(r"(\d+|[1-9]\d{0,2}(?:[.' ]\d{3})+|)(?:,(\d*))?"),
@@ -39,9 +37,7 @@ _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|[-+]\d\d:
 _TIME = re.compile(_CLOCK)
 _NUMERIC_DATE = re.compile(rf"(\d{{1,4}})([-/.])(\d{{1,2}})\2(\d{{4}}|\d\d?)(?:,?[ t]({_CLOCK}))?")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_NAMED_DATE = re.compile(
-    rf"(?:[a-z]+, )?(?:\d\d?[- ]{_MONTH}|{_MONTH} \d\d?),?[- ]\d\d(?:\d\d)?(?:,? {_CLOCK})?"
-)
+_NAMED_DATE = re.compile(rf"(?:[a-z]+, )?(?:\d\d?[- ]{_MONTH}|{_MONTH} \d\d?),?[- ]\d\d(?:\d\d)?(?:,? {_CLOCK})?")
 _EPOCH = dt.datetime(1970, 1, 1)
 
 
@@ -69,9 +65,7 @@ def to_number(value: Any, mark: str) -> float | None:
         if isinstance(value, dt.timedelta):
             return value.total_seconds()
         return (
-            float(value)
-            if isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool)
-            else None
+            float(value) if isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool) else None
         )
     if mark == "point" and _PLAIN.fullmatch(value):
         return float(value)
@@ -97,9 +91,7 @@ def to_days(value: Any, order: str) -> float | None:
         value = dt.datetime.combine(value, dt.time())
     if not isinstance(value, dt.datetime):
         return None
-    return (value.replace(tzinfo=None) - (value.utcoffset() or dt.timedelta()) - _EPOCH) / dt.timedelta(
-        days=1
-    )
+    return (value.replace(tzinfo=None) - (value.utcoffset() or dt.timedelta()) - _EPOCH) / dt.timedelta(days=1)
 
 
 def _parse_moment(text: str, order: str) -> dt.datetime | None:

@@ -54,9 +54,7 @@ class Kexp(Algorithm):
         layout = self._layout(setting)
         if layout is None:
             if (self.shards or 1) > 1:
-                raise InputError(
-                    "learner.shards needs a net of points: add learner.net=grid or learner.net=sampled."
-                )
+                raise InputError("learner.shards needs a net of points: add learner.net=grid or learner.net=sampled.")
             return Plan(
                 {**derived, "net": "gaussian"},
                 seconds=6e-7 + 3e-10 * setting.size**2,

@@ -35,9 +35,7 @@ def start(setting: Setting, eta: float, epsilon: float) -> GaussianState:
     """The mean and covariance of the uniform distribution on the action set."""
     region, size = setting.region, setting.size
     covariance = region.variance * np.eye(size)
-    return GaussianState(
-        region, setting.frame.reach, eta, epsilon, np.zeros(size), covariance, np.zeros(size)
-    )
+    return GaussianState(region, setting.frame.reach, eta, epsilon, np.zeros(size), covariance, np.zeros(size))
 
 
 @jit
@@ -95,9 +93,7 @@ def _act(state: GaussianState, x: Floats, draws: Floats, memo: Floats) -> float:
 def _observe(state: GaussianState, x: Floats, memo: Floats, loss: float) -> None:
     spread = _spread(state, x)
     centre = memo[SIDE] * (dot(state.mean, x) - memo[CENTRE])  # not 0 when the feedback came late
-    gained, first, second = _integrate(
-        memo, centre, spread, -state.eta * loss / (memo[DENSITY] * memo[NEAREST])
-    )
+    gained, first, second = _integrate(memo, centre, spread, -state.eta * loss / (memo[DENSITY] * memo[NEAREST]))
     if spread <= _LEAST_SPREAD or not 1 + gained > 1e-3:  # what is left would be quadrature error
         return
     shift = first / (1 + gained)

@@ -11,9 +11,9 @@ from typing import ClassVar
 import numpy as np
 
 from pbco_dist._errors import InputError
-from pbco_dist._jit import Floats, Ints, Singles
+from pbco_dist._jit import Floats, Ints, Shorts
 from pbco_dist._streams import Key
-from pbco_dist._vector import F32
+from pbco_dist.learners.kexp.part import CHUNK
 from pbco_dist.problem.action_sets import Region
 
 _MOST_TAILS = 50_000  # their two buffers of predictions stay in the cache
@@ -25,11 +25,11 @@ class Grid:
     seconds_per_point: ClassVar[float] = 4e-10
 
     def __init__(self, region: Region, step: float | None, orthant: bool) -> None:
-        self.size, self.step = region.size, step or region.radius / region.size
-        steps = region.inradius / self.step * (1 + 1e-12)
-        if self.size * steps ** (1 if region.is_box else 3) > _MOST_COUNTING or self.size > 100:
+        self.size, self.unit = region.size, step or region.radius / region.size
+        steps = region.inradius / self.unit * (1 + 1e-12)
+        if self.size > 100 or steps > 30_000 or (not region.is_box and self.size * steps**3 > _MOST_COUNTING):
             raise InputError(
-                f"learner.net=grid: {steps:,.0f} steps to the edge in {self.size} dimensions can never fit. "
+                f"learner.net=grid: {steps:,.0f} steps to the edge in {self.size} dimensions are too many. "
                 "Use learner.net=sampled or gaussian, or a larger learner.step."
             )
         self._values = range(0 if orthant else -int(steps), int(steps) + 1)
@@ -48,16 +48,16 @@ class Grid:
         tail_costs = np.sort(self._lattice(self._tail_size)[1])
         return np.searchsorted(tail_costs, self._budget - head_costs, side="right").astype(np.int64)
 
-    def rows(self, key: Key, first: int, stop: int) -> tuple[Singles, Singles, Floats, Ints]:
+    def rows(self, key: Key, first: int, stop: int) -> tuple[Shorts, Shorts, Floats, Ints]:
         heads = self._lattice(self.size - self._tail_size)[0][first:stop]
         tails, costs = self._lattice(self._tail_size)
-        tails = tails[np.argsort(costs, kind="stable")]
-        scaled = [np.ascontiguousarray(steps * self.step, F32) for steps in (heads, tails.T)]
-        return scaled[0], scaled[1], np.empty((0, self.size)), np.zeros(stop - first, np.int64)
+        tails = np.pad(tails[np.argsort(costs, kind="stable")], ((0, -len(tails) % CHUNK), (0, 0)))
+        chunks = tails.reshape(-1, CHUNK, self._tail_size).transpose(0, 2, 1)
+        return heads.copy(), chunks.copy(), np.empty((0, self.size)), np.zeros(stop - first, np.int64)
 
     def _lattice(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         """The net's points in `size` coordinates, in steps, and what each spends of the budget."""
-        points, costs = np.zeros((1, 0), np.min_scalar_type(-self._values.stop)), np.zeros(1, np.int32)
+        points, costs = np.zeros((1, 0), np.int16), np.zeros(1, np.int32)
         values = np.array(self._values, points.dtype)
         prices = self._power * values.astype(np.int32) ** 2
         for _ in range(size):

@@ -24,7 +24,7 @@ def aim(centre: float, offset: float, epsilon: float, uniform: float, memo: Floa
     memo[CENTRE], memo[SIDE], memo[NEAREST] = centre, 1.0 if length > 0 else -1.0, max(abs(step), width)
     # The segment [ȳ − ε, ȳ] belongs to every y′ within ε of ȳ, on either side.
     memo[CUT] = np.nextafter(-width, F32(0)) if length < 0 and step >= -width else memo[NEAREST]
-    return centre + step
+    return centre + np.float64(step)
 
 
 @jit

@@ -50,6 +50,7 @@ class Net:
             setting.frame.reach,
             setting.d,
             TOTAL / self.layout.points,
+            self.layout.unit,
             *self.layout.rows(key, first, stop),
             sizes[first:stop],
             own - first,

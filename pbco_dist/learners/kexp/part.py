@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist._jit import Floats, Ints, Singles, jit
+from pbco_dist._jit import Floats, Ints, Shorts, Singles, jit
 from pbco_dist._vector import F32, exp_near_zero, exp_single, fill, set_scaled
 from pbco_dist.learners.kexp.kernel import CENTRE, CUT, MEMO, NEAREST, SIDE, share
 from pbco_dist.problem.models import LINEAR, Form, predict_points
@@ -20,14 +20,15 @@ EXPONENT, RESCALE, UPDATE = MEMO, MEMO + 1, MEMO + 2
 # Weights sum to about TOTAL. With these limits none overflows, and none falls to 0 or a slow denormal.
 TOTAL = 2.0**50
 _FLOOR, _LEAST_EXPONENT, _GREATEST_EXPONENT = F32(1e-15), F32(-50), F32(45)
-_CHUNK = 2048
+CHUNK = 2048
 
 
 class Part(NamedTuple):
     form: Form
     reach: float
-    heads: Singles  # a row each
-    tails: Singles  # a column each
+    unit: float  # coordinates are whole multiples of it, which halves the memory that a round reads
+    heads: Shorts  # a row each
+    tails: Shorts  # by chunk, coordinate and place in the chunk
     points: Floats  # instead of heads and tails, for a model that is not linear
     first_tail: Ints  # by row
     first_weight: Ints  # by row, and one more
@@ -49,8 +50,9 @@ def assemble(
     reach: float,
     d: int,
     weight: float,
-    heads: Singles,
-    tails: Singles,
+    unit: float,
+    heads: Shorts,
+    tails: Shorts,
     points: Floats,
     first_tail: Ints,
     row_sizes: Ints,
@@ -61,6 +63,7 @@ def assemble(
     return Part(
         form,
         reach,
+        unit,
         heads,
         tails,
         points,
@@ -71,7 +74,7 @@ def assemble(
         context=np.full(d, np.nan),
         turn=np.zeros(1, np.int64),
         head_predictions=np.zeros((2, rows), F32),
-        tail_predictions=np.zeros((2, max(tails.shape[1], len(points))), F32),
+        tail_predictions=np.zeros((2, int((first_tail + row_sizes).max(initial=0))), F32),
         scratch=np.zeros(len(points)),
         row_mass=np.zeros(rows),
         mass=np.zeros(blocks),
@@ -99,6 +102,20 @@ def _probe(reach: float, memo: Floats) -> tuple[np.float32, ...]:
 
 
 @jit
+def _project_tails(part: Part, x: Floats, first: int, predictions: Singles) -> None:
+    """`first` is the start of a chunk."""
+    split = part.heads.shape[1]
+    for start in range(0, predictions.size, CHUNK):
+        out, columns = predictions[start : start + CHUNK], part.tails[(first + start) // CHUNK]
+        for j in range(out.size):
+            out[j] = 0
+        for k in range(columns.shape[0]):
+            column, factor = columns[k], F32(part.unit * x[split + k])
+            for j in range(out.size):
+                out[j] += factor * F32(column[j])
+
+
+@jit
 def _project(part: Part, x: Floats) -> None:
     """Put the predictions for `x` in the other buffer, and make it the current one."""
     part.turn[0] = 1 - part.turn[0]
@@ -114,15 +131,8 @@ def _project(part: Part, x: Floats) -> None:
         head = 0.0
         for k in range(split):
             head += part.heads[row, k] * x[k]
-        heads[row] = head
-    for start in range(0, tails.size, _CHUNK):
-        out = tails[start : start + _CHUNK]
-        for j in range(out.size):
-            out[j] = 0
-        for k in range(part.tails.shape[0]):
-            column, factor = part.tails[k, start : start + _CHUNK], F32(x[split + k])
-            for j in range(out.size):
-                out[j] += factor * column[j]
+        heads[row] = part.unit * head
+    _project_tails(part, x, 0, tails)
 
 
 @jit
@@ -137,9 +147,7 @@ def _row(part: Part, turn: int, row: int) -> tuple[Singles, np.float32, Singles]
 
 
 @jit
-def _reweigh(
-    weights: Singles, head: np.float32, tails: Singles, probe: tuple[np.float32, ...], update: Floats
-) -> None:
+def _reweigh(weights: Singles, head: np.float32, tails: Singles, probe: tuple[np.float32, ...], update: Floats) -> None:
     exponent, rescale = F32(update[EXPONENT]), F32(update[RESCALE])
     if abs(exponent) <= 1 / 32:  # nearly every round, at the paper's η
         for j in range(weights.size):
@@ -149,18 +157,14 @@ def _reweigh(
     for j in range(weights.size):
         power = exponent * _share_of(head, tails[j], probe)
         power = power if power > _LEAST_EXPONENT else _LEAST_EXPONENT
-        weight = (
-            weights[j] * rescale * exp_single(power if power < _GREATEST_EXPONENT else _GREATEST_EXPONENT)
-        )
+        weight = weights[j] * rescale * exp_single(power if power < _GREATEST_EXPONENT else _GREATEST_EXPONENT)
         weights[j] = weight if weight > _FLOOR else _FLOOR
 
 
 # The sums have loops of their own, which store nothing: then LLVM adds no aliasing check, and the
 # order of addition cannot depend on where the arrays lie in memory.
 @jit(reorder=True)
-def _mass_and_moment(
-    weights: Singles, head: np.float32, tails: Singles, reach: np.float32
-) -> tuple[float, float]:
+def _mass_and_moment(weights: Singles, head: np.float32, tails: Singles, reach: np.float32) -> tuple[float, float]:
     mass = moment = F32(0)
     for j in range(weights.size):
         mass += weights[j]
@@ -185,15 +189,22 @@ def sweep(part: Part, update: Floats, old_x: Floats, x: Floats) -> None:
             if part.context[k] != old_x[k]:  # the feedback came late
                 _project(part, old_x)
                 break
-    _project(part, x)
+    # Rows without heads share no tails, so each can overwrite its predictions while it is in the cache.
+    in_place, old_turn = part.form.kind == LINEAR and part.heads.shape[1] == 0, part.turn[0]
+    if in_place:
+        set_scaled(part.context, 1.0, x)
+    else:
+        _project(part, x)
     turn, probe = part.turn[0], _probe(part.reach, update)
     for block in range(part.mass.size):
         part.mass[block] = part.moment[block] = 0.0
         for row in range(part.first_row[block], part.first_row[block + 1]):
             if updating:
-                weights, head, tails = _row(part, 1 - turn, row)
+                weights, head, tails = _row(part, old_turn, row)
                 _reweigh(weights, head, tails, probe, update)
             weights, head, tails = _row(part, turn, row)
+            if in_place:
+                _project_tails(part, x, part.first_tail[row], tails)
             mass, moment = _mass_and_moment(weights, head, tails, probe[0])
             part.row_mass[row] = mass
             part.mass[block] += mass
@@ -237,7 +248,7 @@ def locate(part: Part, block: int, rest: float) -> float:
 def sum_shares(part: Part, memo: Floats) -> None:
     """The second pass: the density of the action, up to a factor."""
     probe = _probe(part.reach, memo)
-    for block in range(part.mass.size):
+    for block in range(part.mass.size - 1, -1, -1):  # each pass starts on what the last one left in the cache
         part.shares[block] = 0.0
         for row in range(part.first_row[block], part.first_row[block + 1]):
             weights, head, tails = _row(part, part.turn[0], row)
@@ -245,7 +256,7 @@ def sum_shares(part: Part, memo: Floats) -> None:
 
 
 @jit(reorder=True)
-def _weighted(weights: Singles, values: Singles) -> float:
+def _weighted(weights: Singles, values: Floats | Shorts) -> float:
     result = 0.0
     for j in range(weights.size):
         result += float(weights[j]) * values[j]
@@ -264,6 +275,8 @@ def sum_points(part: Part, block: int, out: Floats) -> None:
             if part.form.kind != LINEAR:
                 out[k] += _weighted(weights, part.points[first:, k])
             elif k < split:
-                out[k] += mass * part.heads[row, k]
+                out[k] += part.unit * mass * part.heads[row, k]
             else:
-                out[k] += _weighted(weights, part.tails[k - split, first:])
+                for start in range(0, weights.size, CHUNK):
+                    column = part.tails[(first + start) // CHUNK, k - split]
+                    out[k] += part.unit * _weighted(weights[start : start + CHUNK], column)

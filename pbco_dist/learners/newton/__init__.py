@@ -62,9 +62,7 @@ class Newton(Algorithm):
 
     def plan(self, setting: Setting) -> Plan:
         if not setting.is_linear:
-            raise InputError(
-                "learner=newton needs model=linear. ogd, flaxman, kexp and optpbco take any model."
-            )
+            raise InputError("learner=newton needs model=linear. ogd, flaxman, kexp and optpbco take any model.")
         d, reach = setting.d, setting.frame.reach
         is_diagonal = self.form == "diagonal" or (self.form == "auto" and d > _LARGEST_AUTO_FULL)
         numbers = (d + 1) * (8 if is_diagonal else d + 8)
@@ -72,9 +70,7 @@ class Newton(Algorithm):
             {"form": "diagonal" if is_diagonal else "full"},
             seconds=2e-7 + 6e-10 * numbers,
             bytes=8 * numbers,
-            start=lambda key: NewtonState(
-                reach, beliefs.start(d, is_diagonal), np.zeros(1, _RUNNING), np.zeros(d + 1)
-            ),
+            start=lambda key: NewtonState(reach, beliefs.start(d, is_diagonal), np.zeros(1, _RUNNING), np.zeros(d + 1)),
             normal=True,
             memo=_MEMO,
         )
@@ -162,9 +158,7 @@ def _watch_slopes(state: NewtonState, slope: float, raw_spread: float, fading: f
     set_scaled(path, 1 - fading, path)
     add_scaled(path, slope / raw_spread, state.belief.whitened)
     running.path_noise = (1 - fading) ** 2 * running.path_noise + slope**2
-    if running.age > _SETTLED and dot(path, path) > running.path_noise * (
-        1 + 2.6 * (math.sqrt(2 / size) + 2 / size)
-    ):
+    if running.age > _SETTLED and dot(path, path) > running.path_noise * (1 + 2.6 * (math.sqrt(2 / size) + 2 / size)):
         if running.spread_squared < 0.99 * WIDEST**2:
             reshape(state.belief, path, 0.0, 1.8)
         fill(path, 0.0)
@@ -195,9 +189,7 @@ def _watch_level(state: NewtonState, loss: float, level: float, following: float
     running.excess_rounds += 1
     if running.age > _SETTLED and running.excess > 5 * math.log(running.age + 1):
         rise = (
-            running.excess_sum
-            / running.excess_rounds
-            * math.sqrt(running.best_spread_squared / running.spread_squared)
+            running.excess_sum / running.excess_rounds * math.sqrt(running.best_spread_squared / running.spread_squared)
         )
         factor = max(min(4 * max(rise, 1.0), WIDEST / math.sqrt(running.spread_squared)), 1.0)
         forget(state.belief, factor)

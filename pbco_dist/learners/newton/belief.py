@@ -30,9 +30,7 @@ class Belief(NamedTuple):
 def start(d: int, is_diagonal: bool) -> Belief:
     root, prior = np.zeros((1 if is_diagonal else d + 1, d + 1)), np.zeros(d + 1)
     root[0, 0] = prior[0] = INTERCEPT_PRIOR
-    return Belief(
-        is_diagonal, np.zeros(d + 1), root, prior, np.zeros(d), np.zeros(d), np.ones(d + 1), np.zeros(d + 1)
-    )
+    return Belief(is_diagonal, np.zeros(d + 1), root, prior, np.zeros(d), np.zeros(d), np.ones(d + 1), np.zeros(d + 1))
 
 
 @jit
@@ -62,9 +60,7 @@ def meet(belief: Belief, x: Floats, seen: float) -> None:
         return
     for j in range(x.size):
         if belief.prior[j + 1] == 0.0 and abs(x[j] - belief.origin[j]) > 1e-150:
-            _set_prior(
-                belief, j + 1, FEATURE_PRIOR * min(math.sqrt(seen / size), 1.0) / abs(x[j] - belief.origin[j])
-            )
+            _set_prior(belief, j + 1, FEATURE_PRIOR * min(math.sqrt(seen / size), 1.0) / abs(x[j] - belief.origin[j]))
 
 
 @jit
@@ -114,6 +110,4 @@ def forget(belief: Belief, factor: float) -> None:
             continue
         fill(belief.whitened, 0.0)
         add_scaled(belief.whitened, 1.0, belief.root[i])
-        reshape(
-            belief, belief.whitened, 0.0, 1 / math.sqrt(1 + weight * dot(belief.whitened, belief.whitened))
-        )
+        reshape(belief, belief.whitened, 0.0, 1 / math.sqrt(1 + weight * dot(belief.whitened, belief.whitened)))

@@ -1,0 +1,228 @@
+"""Each algorithm in plain NumPy, from its definition. The compiled learners must follow these step by step.
+
+`act(x, draws)` returns the action and a memo, and `observe(memo, loss)` learns from it.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import integrate, optimize, stats
+
+
+def ball_grid(d, steps, orthant=False):
+    """Every integer point within `steps` of 0, scaled into the unit ball."""
+    values = np.arange(0 if orthant else -steps, steps + 1, dtype=np.int8)
+    points = np.zeros((1, 0), np.int8)
+    for _ in range(d):
+        points = np.column_stack([np.repeat(points, len(values), axis=0), np.tile(values, len(points))])
+        points = points[np.square(points, dtype=np.int32).sum(axis=1) <= steps**2]
+    return points / steps
+
+
+def box_grid(d, values):
+    return np.array(list(itertools.product(values, repeat=d)))
+
+
+def project_ball(w, radius):
+    return w * min(1, radius / max(np.linalg.norm(w), 1e-300))
+
+
+def project_with_slab(project, w, x, bound):
+    """By duality the answer is project(w − λx), for the least |λ| that meets the slab."""
+    side = np.sign(project(w) @ x)
+    if abs(project(w) @ x) <= bound:
+        return project(w)
+    step = optimize.brentq(lambda step: side * project(w - side * step * x) @ x - bound, 0, 1e6, xtol=1e-15)
+    return project(w - side * step * x)
+
+
+def network(w, x, hidden, gain):
+    biases, signs = (2 * np.arange(hidden) + 1) / hidden - 1, (-1.0) ** np.arange(hidden)
+    layer = np.tanh(gain * w.reshape(*w.shape[:-1], hidden, -1) @ x + biases) - np.tanh(biases)
+    return layer @ signs / np.sqrt(hidden)
+
+
+class Ogd:
+    """Algorithm 3."""
+
+    def __init__(self, d, eta, delta, project):
+        self.w, self.eta, self.delta, self.project = np.zeros(d), eta, delta, project
+
+    def act(self, x, draws):
+        u = 1.0 if draws[0] >= 0.5 else -1.0
+        self.w = project_with_slab(self.project, self.w, x, 1 - self.delta)
+        return self.w @ x + self.delta * u, (x, u)
+
+    def observe(self, memo, loss):
+        x, u = memo
+        self.w = self.w - self.eta * loss / self.delta * u * x
+
+
+class Flaxman:
+    def __init__(self, d, eta, delta, project_shrunken, predict=np.dot):
+        self.w, self.eta, self.delta, self.project, self.predict = np.zeros(d), eta, delta, project_shrunken, predict
+
+    def act(self, x, draws):
+        u = draws / np.linalg.norm(draws)
+        return self.predict(self.w + self.delta * u, x), u
+
+    def observe(self, u, loss):
+        self.w = self.project(self.w - self.eta * len(u) / self.delta * loss * u)
+
+
+def kernel(y, others, centre, epsilon):
+    """Definition 1: K′(y, y′) for each y′ in `others`."""
+    distance = np.abs(others - centre)
+    on_segment = (np.minimum(others, centre) <= y) & (y <= np.maximum(others, centre))
+    near = float(centre - epsilon <= y <= centre) / epsilon
+    return np.where(distance >= epsilon, on_segment / np.maximum(distance, epsilon), near)
+
+
+def draw_from_kernel(other, centre, epsilon, uniform):
+    return centre + (1 - uniform) * (other - centre if abs(other - centre) >= epsilon else -epsilon)
+
+
+class Kexp:
+    """Algorithm 2 on a list of points."""
+
+    def __init__(self, points, eta, epsilon, predict=np.dot):
+        self.points, self.eta, self.epsilon, self.predict = points, eta, epsilon, predict
+        self.p = np.full(len(points), 1 / len(points))
+
+    def act(self, x, draws):
+        predictions = self.predict(self.points, x)
+        centre = self.p @ predictions
+        other = predictions[min(np.searchsorted(np.cumsum(self.p), draws[0], side="right"), len(self.p) - 1)]
+        y = draw_from_kernel(other, centre, self.epsilon, draws[1])
+        weights = kernel(y, predictions, centre, self.epsilon)
+        self.density = self.p @ weights
+        return y, weights / self.density
+
+    def observe(self, estimate_per_loss, loss):
+        self.p = self.p * np.exp(-self.eta * loss * estimate_per_loss)
+        self.p /= self.p.sum()
+
+
+class GaussianKexp:
+    """Algorithm 2 from a Gaussian, matching moments after each update by adaptive quadrature."""
+
+    def __init__(self, d, eta, epsilon):
+        self.mean, self.covariance, self.eta, self.epsilon = np.zeros(d), np.eye(d) / (d + 2), eta, epsilon
+
+    def expect(self, function, x, y, centre):
+        mean, spread = self.mean @ x, np.sqrt(x @ self.covariance @ x)
+        breaks = [y, centre - self.epsilon, centre + self.epsilon]
+
+        def integrand(other):
+            weight = np.exp(-(((other - mean) / spread) ** 2) / 2) / (spread * np.sqrt(2 * np.pi))
+            return weight * function(other - mean, kernel(y, other, centre, self.epsilon))
+
+        return integrate.quad_vec(integrand, mean - 9 * spread, mean + 9 * spread, points=breaks, epsrel=1e-9)[0]
+
+    def act(self, x, draws):
+        centre = self.mean @ x
+        other = centre + np.sqrt(x @ self.covariance @ x) * draws[0]
+        y = draw_from_kernel(other, centre, self.epsilon, stats.norm.cdf(draws[1]))
+        self.density = self.expect(lambda _, weight: weight, x, y, centre)
+        return np.clip(y, -1, 1), (x, y, centre, self.density)
+
+    def observe(self, memo, loss):
+        x, y, centre, density = memo
+        rate = self.eta * loss / density
+        mass, first, second = self.expect(lambda e, k: np.exp(-rate * k) * e ** np.arange(3), x, y, centre)
+        along, variance = self.covariance @ x, x @ self.covariance @ x
+        self.mean = project_ball(self.mean + along * first / mass / variance, 1)
+        matched = second / mass - (first / mass) ** 2
+        self.covariance = self.covariance + np.outer(along, along) * (matched - variance) / variance**2
+
+
+class Newton:
+    """The method of docs/newton.md, with whole matrices. `events` counts how often each watch fired."""
+
+    def __init__(self, d, diagonal=False):
+        self.n, self.diagonal, self.contexts = d + 1, diagonal, []
+        self.mean, self.origin, self.path = np.zeros(d + 1), np.zeros(d), np.zeros(d + 1)
+        self.age = self.variance = self.curvature = self.path_noise = self.excess = 0.0
+        self.level, self.best, self.rises = None, None, []
+        self.events = {"slopes": 0, "level": 0}
+
+    def look(self, x):
+        phi = np.append(1, x - self.origin)
+        return self.mean @ phi, self.root.T @ phi
+
+    def reshape(self, v, shift, factor):
+        self.mean = self.mean + shift * self.root @ v / (v @ v)
+        if self.diagonal:
+            self.root = self.root * np.sqrt(1 + (factor**2 - 1) * v**2 / (v @ v))
+        else:
+            self.root = self.root @ (np.eye(self.n) + (factor - 1) * np.outer(v, v) / (v @ v))
+
+    def act(self, x, draws):
+        self.contexts.append(x)
+        if len(self.contexts) <= 16 or self.diagonal:
+            centre = np.mean(self.contexts, axis=0)
+            self.mean[0] += self.mean[1:] @ (centre - self.origin)
+            self.origin = centre
+        if len(self.contexts) <= 16:
+            spreads = np.std(self.contexts, axis=0)
+            self.prior = np.append(2, 0.18 / np.sqrt(self.n) / np.where(spreads > 0, spreads, np.inf))
+            self.root = np.diag(self.prior)
+        m, v = self.look(x)
+        s = min(np.linalg.norm(v), 0.22)
+        centre = np.clip(m, -1 - s / 2, 1 + s / 2)
+        return np.clip(centre + s * draws[0], -1, 1), (x, draws[0], centre, s)
+
+    def observe(self, memo, loss):
+        x, z, played_centre, played_s = memo
+        n, (m, v) = self.n, self.look(x)
+        s = min(np.linalg.norm(v), 0.22)
+        centre = np.clip(m, -1 - s / 2, 1 + s / 2)
+        self.age += 1
+        if self.level is None:
+            self.level, self.s2 = loss, played_s**2
+            return
+        rate = max(1 / self.age, 1 / (np.sqrt(n) * (3 + 0.35 * np.sqrt(self.age))))
+        self.s2 += rate * (played_s**2 - self.s2)
+        width, surprise = min(played_s**2 / self.s2, 4), loss - self.level
+        residual = surprise - max(self.curvature, 0) * np.sqrt(self.variance) * (width * z**2 - 1) / 2
+        self.level += rate * surprise
+        self.variance += rate * (residual**2 - self.variance)
+        slope, curvature = np.clip(np.array([residual, surprise]) / np.sqrt(self.variance), -2.6, 2.6) * [z, z**2 - 1]
+        schedule = (n / (self.age + 4.5 * n)) ** 0.46
+        self.curvature += max(1 / (self.age + 20), 0.7 * schedule**2 / np.sqrt(n)) * (curvature - self.curvature)
+        gain, narrowed = schedule + 0.1 * max(self.curvature, 0), min(s / played_s, 1)
+        slope += np.clip(max(self.curvature, schedule) * width * (centre - played_centre) / played_s, -2.6, 2.6)
+        precision = 0.75 * gain * (0.6 * self.curvature * width + 0.4 * curvature) * narrowed**2
+        shift = -0.8 * gain * slope * narrowed * s + 0.2 * schedule * (centre - m)
+        self.reshape(v, shift, s / np.linalg.norm(v) * np.exp(-np.clip(precision, -1, 1) / 2))
+        self.watch_slopes(slope, v / np.linalg.norm(v), 1 - 0.9 * schedule**2 / n)
+        self.watch_level(loss, self.level + 1.5 * np.sqrt(self.variance * rate), 0.07 * rate)
+
+    def watch_slopes(self, slope, direction, keep):
+        self.path, self.path_noise = keep * self.path + slope * direction, keep**2 * self.path_noise + slope**2
+        if self.age > 32 and self.path @ self.path > self.path_noise * (1 + 2.6 * (np.sqrt(2 / self.n) + 2 / self.n)):
+            self.events["slopes"] += 1
+            if self.s2 < 0.99 * 0.22**2:
+                self.reshape(self.path, 0, 1.8)
+            self.path, self.path_noise = 0 * self.path, 0
+            self.age = max(self.age / (1 + 1.2 / np.sqrt(self.n)), 32)
+
+    def watch_level(self, loss, level, following):
+        now = np.array([level, self.variance, self.s2])
+        if self.best is None or level < self.best[0] or self.age <= 32:
+            self.best = now
+        elif self.excess == 0:
+            self.best = self.best + following * (now - self.best) * [1, now[1] < 4 * self.best[1], 1]
+        above = (loss - self.best[0]) / np.sqrt(self.best[1])
+        self.excess = max(self.excess + np.clip(above, -3, 3) - 0.22, 0)
+        self.rises = [*self.rises, above] if self.excess else []
+        if self.age > 32 and self.excess > 5 * np.log(self.age + 1):
+            self.events["level"] += 1
+            rise = np.mean(self.rises) * np.sqrt(self.best[2] / self.s2)
+            factor = max(min(4 * max(rise, 1), 0.22 / np.sqrt(self.s2)), 1)
+            self.root = self.root * factor
+            for i in range(self.n):
+                v = self.root[i]
+                self.reshape(v, 0, 1 / np.sqrt(1 + (1 - factor**-2) * (v @ v) / self.prior[i] ** 2))
+            self.age, self.s2 = max(self.age / max(factor, 4) ** 1.5, 1), self.s2 * factor**2
+            self.excess, self.rises, self.best = 0, [], None
