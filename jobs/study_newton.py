@@ -44,7 +44,7 @@ def finalists(output: str, problem: list[str], grid: list[str], count: int) -> l
 
 def synthetic(output: str) -> None:
     problems = ["horizon=1e5", "d=10,40", "loss=squared,absolute", "adversary.noise=0,0.1", "learner=ogd"]
-    grid = ["learner.eta_scale=0.3,1,2,3,5,10,20,30,50,100,200,300,500,1000"]
+    grid = ["learner.eta_scale=0.3,1,2,3,5,10,20,30,50,100,200,300,500,1000,2000,5000"]
     grid += ["learner.delta_scale=0.03,0.1,0.2,0.3,0.5,1,2,3,5,10"]
     # The whole grid plays the report's own instances, which can only favour ogd.
     tuned = run(f"{output}/synthetic", *problems, *grid, REPORT, "instances=10")

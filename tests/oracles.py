@@ -136,6 +136,9 @@ class GaussianKexp:
         self.covariance = self.covariance + np.outer(along, along) * (matched - variance) / variance**2
 
 
+CLIPPED_SQUARE = 2 * stats.norm.expect(np.square, lb=0, ub=2) + 8 * stats.norm.sf(2)
+
+
 class Newton:
     """The method of docs/newton.md, with whole matrices. `events` counts how often each watch fired."""
 
@@ -144,7 +147,7 @@ class Newton:
         self.mean, self.origin, self.path = np.zeros(d + 1), np.zeros(d), np.zeros(d + 1)
         self.age = self.variance = self.curvature = self.path_noise = self.excess = 0.0
         self.level, self.best, self.rises = None, None, []
-        self.events = {"slopes": 0, "level": 0}
+        self.events = {"slopes": 0, "jump": 0, "drift": 0}
 
     def look(self, x):
         phi = np.append(1, x - self.origin)
@@ -165,8 +168,10 @@ class Newton:
             self.origin = centre
         if len(self.contexts) <= 16:
             spreads = np.std(self.contexts, axis=0)
-            self.prior = np.append(2, 0.18 / np.sqrt(self.n) / np.where(spreads > 0, spreads, np.inf))
-            self.root = np.diag(self.prior)
+            prior = np.append(2, 0.18 / np.sqrt(self.n) / np.where(spreads > 0, spreads, np.inf))
+            if len(self.contexts) > 2:
+                self.mean *= np.minimum(prior / self.prior, 1)
+            self.prior, self.root = prior, np.diag(prior)
         m, v = self.look(x)
         s = min(np.linalg.norm(v), 0.22)
         centre = np.clip(m, -1 - s / 2, 1 + s / 2)
@@ -187,13 +192,14 @@ class Newton:
         residual = surprise - max(self.curvature, 0) * np.sqrt(self.variance) * (width * z**2 - 1) / 2
         self.level += rate * surprise
         self.variance += rate * (residual**2 - self.variance)
-        slope, curvature = np.clip(np.array([residual, surprise]) / np.sqrt(self.variance), -2.6, 2.6) * [z, z**2 - 1]
+        scores = [np.clip(z, -2, 2), min(z**2, 4) - CLIPPED_SQUARE]
+        slope, curvature = np.clip(np.array([residual, surprise]) / np.sqrt(self.variance), -2.6, 2.6) * scores
         schedule = (n / (self.age + 4.5 * n)) ** 0.46
         self.curvature += max(1 / (self.age + 20), 0.7 * schedule**2 / np.sqrt(n)) * (curvature - self.curvature)
         gain, narrowed = schedule + 0.1 * max(self.curvature, 0), min(s / played_s, 1)
         slope += np.clip(max(self.curvature, schedule) * width * (centre - played_centre) / played_s, -2.6, 2.6)
-        precision = 0.75 * gain * (0.6 * self.curvature * width + 0.4 * curvature) * narrowed**2
-        shift = -0.8 * gain * slope * narrowed * s + 0.2 * schedule * (centre - m)
+        precision = 0.9 * gain * (0.6 * self.curvature * width + 0.4 * curvature - 2 * schedule / n) * narrowed**2
+        shift = -0.85 * gain * slope * narrowed * s + 0.2 * schedule * (centre - m)
         self.reshape(v, shift, s / np.linalg.norm(v) * np.exp(-np.clip(precision, -1, 1) / 2))
         self.watch_slopes(slope, v / np.linalg.norm(v), 1 - 0.9 * schedule**2 / n)
         self.watch_level(loss, self.level + 1.5 * np.sqrt(self.variance * rate), 0.07 * rate)
@@ -217,12 +223,17 @@ class Newton:
         self.excess = max(self.excess + np.clip(above, -3, 3) - 0.22, 0)
         self.rises = [*self.rises, above] if self.excess else []
         if self.age > 32 and self.excess > 5 * np.log(self.age + 1):
-            self.events["level"] += 1
-            rise = np.mean(self.rises) * np.sqrt(self.best[2] / self.s2)
-            factor = max(min(4 * max(rise, 1), 0.22 / np.sqrt(self.s2)), 1)
-            self.root = self.root * factor
-            for i in range(self.n):
-                v = self.root[i]
-                self.reshape(v, 0, 1 / np.sqrt(1 + (1 - factor**-2) * (v @ v) / self.prior[i] ** 2))
-            self.age, self.s2 = max(self.age / max(factor, 4) ** 1.5, 1), self.s2 * factor**2
+            spread, matching = np.sqrt(self.s2), np.mean(self.rises) * np.sqrt(self.best[2])
+            if self.excess > len(self.rises) or matching > 8 * spread:
+                self.events["jump"] += 1
+                scale = min(100 * max(matching, spread) / 0.22, 1)
+                self.root, self.age, self.s2 = scale * np.diag(self.prior), 1, (0.22 * scale) ** 2
+            else:
+                self.events["drift"] += 1
+                factor = max(min(4 * max(matching, spread), 0.22) / spread, 1)
+                self.root = self.root * factor
+                for i in range(self.n):
+                    v = self.root[i]
+                    self.reshape(v, 0, 1 / np.sqrt(1 + (1 - factor**-2) * (v @ v) / self.prior[i] ** 2))
+                self.age, self.s2 = max(self.age / max(factor, 4) ** 1.5, 1), self.s2 * factor**2
             self.excess, self.rises, self.best = 0, [], None

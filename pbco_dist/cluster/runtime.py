@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import secrets
 import shutil
 import site
 import socket
@@ -44,7 +45,7 @@ def private_home(folder: Path) -> dict[str, str]:
 
 
 @contextlib.contextmanager
-def _environment(values: dict[str, str]) -> Iterator[None]:
+def environment(values: dict[str, str]) -> Iterator[None]:
     before = {key: os.environ.get(key) for key in values}
     os.environ.update(values)
     try:
@@ -105,7 +106,9 @@ def _embedded(here: Node) -> Iterator[None]:
     folder = Path(tempfile.mkdtemp(prefix="pbco-", dir=None if len(tempfile.gettempdir()) < 20 else "/tmp"))
     earlier = set(psutil.Process().children(recursive=True))
     try:
-        with _environment(private_home(folder)):
+        (folder / ".ray").mkdir()
+        (folder / ".ray" / "auth_token").write_text(secrets.token_hex(32))  # else Ray announces its own
+        with environment(private_home(folder)):
             ray.init(
                 address="local",
                 num_cpus=here.cpus,

@@ -74,6 +74,7 @@ def _expand(overrides: list[str], multirun: bool, folders: list[Path]) -> Iterat
         search = ",".join(_quoted(f"file://{folder.resolve()}") for folder in folders[1:])
         return compose("config", [*lines, f"hydra.searchpath=[{search}]"], return_hydra_config=True)
 
+    typed = set(axes)
     if "sweep" in axes:
         params = OmegaConf.to_container(composed({"sweep": axes["sweep"].values[0]}).hydra.sweeper).get("params")  # type: ignore[union-attr]
         listed = (_parse(f"{key}={_as_override(value)}", True, options) for key, value in (params or {}).items())
@@ -95,7 +96,9 @@ def _expand(overrides: list[str], multirun: bool, folders: list[Path]) -> Iterat
                 raise InputError(f"The sweep has more than {MOST_CELLS:,} cells. Split it.")
             yield _with_values(base, {axis.key: value for axis, value in zip(applying, values, strict=True)})
     for axis in plain:
-        if not axis.adds and axis.key not in known:
+        # A sweep's key may be left without a taker when the command line narrows its group.
+        is_excused = axis.adds or (axis.key not in typed and axis.key.split(".")[0] in typed)
+        if axis.key not in known and not is_excused:
             near = {key for key in known if key.split(".")[0] == axis.key.split(".")[0]} or known
             raise InputError(f"{axis.key} is not a key of this config. {suggest(axis.key, near)}")
 

@@ -69,7 +69,7 @@ class Loss(Spec):
         """The paper's C, the largest |ℓ|, and L, the largest |ℓ′|."""
         errors = np.array([actions[0] - targets[1], actions[1] - targets[0]])
         zeros = np.zeros(2)
-        return float(self.values(errors, zeros).max()), float(np.abs(self.slopes(errors, zeros, 1e-300)).max())
+        return float(self.values(errors, zeros).max()), float(np.abs(self.slopes(errors, zeros, 1e-100)).max())
 
 
 class Squared(Loss):

@@ -259,7 +259,7 @@ def sum_shares(part: Part, memo: Floats) -> None:
 def _weighted(weights: Singles, values: Floats | Shorts) -> float:
     result = 0.0
     for j in range(weights.size):
-        result += float(weights[j]) * values[j]
+        result += np.float64(weights[j]) * values[j]
     return result
 
 

@@ -15,7 +15,7 @@ from pbco_dist._jit import Floats, jit
 from pbco_dist._vector import add_scaled, clip, dot, fill, set_scaled
 from pbco_dist.learners.algorithm import DENSITY, PROBABILITY, STEPS, Algorithm, Plan, Steps
 from pbco_dist.learners.newton import belief as beliefs
-from pbco_dist.learners.newton.belief import Belief, forget, look, meet, reshape
+from pbco_dist.learners.newton.belief import Belief, forget, look, meet, reshape, restart
 from pbco_dist.problem.setting import Setting
 
 _LARGEST_AUTO_FULL = 256
@@ -23,7 +23,8 @@ _DRAW, _SPREAD, _RAW_SPREAD, _MEAN, _STAMP, _MEMO = range(2, 8)
 
 # Spreads are in half action ranges, and losses in their own running standard deviations.
 WIDEST, NARROWEST = 0.22, 1e-7
-STEP, SHRINK, CLIP = 0.8, 0.75, 2.6
+STEP, SHRINK, CLIP = 0.85, 0.9, 2.6
+_MEAN_CLIPPED_SQUARE = 0.9205369256363231  # E[min(z², 4)]
 _SETTLED = 32  # the age from which changes are watched for
 
 _RUNNING = np.dtype(
@@ -129,7 +130,8 @@ def _observe(state: NewtonState, x: Floats, memo: Floats, loss: float) -> None:
     if running.variance < 1e-250:
         return
     deviation = math.sqrt(running.variance)
-    slope, curvature = clip(residual / deviation, CLIP) * z, clip(surprise / deviation, CLIP) * (z * z - 1)
+    slope = clip(residual / deviation, CLIP) * clip(z, 2.0)
+    curvature = clip(surprise / deviation, CLIP) * (min(z * z, 4.0) - _MEAN_CLIPPED_SQUARE)
 
     # With noise the best gain falls like √(size / age). Without, the curvature stays visible and holds it up.
     schedule = (size / (running.age + 4.5 * size)) ** 0.46
@@ -143,7 +145,9 @@ def _observe(state: NewtonState, x: Floats, memo: Floats, loss: float) -> None:
     slope += clip(max(running.curvature, schedule) * width * moved, CLIP)
     narrowed = min(spread / played_spread, 1.0)
     shift = -STEP * gain * slope * narrowed * spread + 0.2 * schedule * (_centre(mean, spread) - mean)
-    precision = SHRINK * gain * (0.6 * running.curvature * width + 0.4 * curvature) * narrowed**2
+    # With few directions to average over, noise alone could narrow the belief, so it leans toward widening.
+    evidence = 0.6 * running.curvature * width + 0.4 * curvature - 2 * schedule / size
+    precision = SHRINK * gain * evidence * narrowed**2
     factor = spread / raw_spread * math.exp(-clip(precision, 1.0) / 2)
     reshape(belief, belief.whitened, shift, max(factor, 1.0 if spread < NARROWEST else 1e-8))
 
@@ -187,15 +191,19 @@ def _watch_level(state: NewtonState, loss: float, level: float, following: float
         return
     running.excess_sum += above
     running.excess_rounds += 1
-    if running.age > _SETTLED and running.excess > 5 * math.log(running.age + 1):
-        rise = (
-            running.excess_sum / running.excess_rounds * math.sqrt(running.best_spread_squared / running.spread_squared)
-        )
-        factor = max(min(4 * max(rise, 1.0), WIDEST / math.sqrt(running.spread_squared)), 1.0)
+    if running.age <= _SETTLED or running.excess <= 5 * math.log(running.age + 1):
+        return
+    spread = math.sqrt(running.spread_squared)
+    matching = running.excess_sum / running.excess_rounds * math.sqrt(running.best_spread_squared)
+    if running.excess > running.excess_rounds or matching > 8 * spread:  # a jump: start again, generously
+        scale = min(100 * max(matching, spread) / WIDEST, 1.0)
+        restart(state.belief, scale)
+        running.age, running.spread_squared = 1.0, (scale * WIDEST) ** 2
+    else:
+        factor = max(min(4 * max(matching, spread), WIDEST) / spread, 1.0)
         forget(state.belief, factor)
-        running.age = max(running.age / max(factor, 4.0) ** 1.5, 1.0)
-        running.spread_squared *= factor**2
-        running.excess = running.excess_sum = running.excess_rounds = running.best_variance = 0.0
+        running.age, running.spread_squared = max(running.age / max(factor, 4.0) ** 1.5, 1.0), (factor * spread) ** 2
+    running.excess = running.excess_sum = running.excess_rounds = running.best_variance = 0.0
 
 
 @jit

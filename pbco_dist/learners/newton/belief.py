@@ -39,6 +39,15 @@ def _set_prior(belief: Belief, index: int, deviation: float) -> None:
 
 
 @jit
+def restart(belief: Belief, scale: float) -> None:
+    """Keep the mean, and take the prior's deviations times `scale`."""
+    for row in range(belief.root.shape[0]):
+        fill(belief.root[row], 0.0)
+    for i in range(belief.mean.size):
+        belief.root[0 if belief.is_diagonal else i, i] = scale * belief.prior[i]
+
+
+@jit
 def meet(belief: Belief, x: Floats, seen: float) -> None:
     """Take in context number `seen`, from 0. Priors follow each feature's own spread, so its unit does not matter."""
     size = belief.mean.size
@@ -51,12 +60,13 @@ def meet(belief: Belief, x: Floats, seen: float) -> None:
             belief.mean[0] += belief.mean[j + 1] * deviation / (seen + 1)
             belief.scatter[j] += deviation * (x[j] - belief.origin[j])
     if seen < WARM_UP:
-        for row in range(belief.root.shape[0]):
-            fill(belief.root[row], 0.0)
-        _set_prior(belief, 0, INTERCEPT_PRIOR)
         for j in range(x.size):
             if belief.scatter[j] > 0:
-                _set_prior(belief, j + 1, FEATURE_PRIOR / math.sqrt(size * belief.scatter[j] / (seen + 1)))
+                prior = FEATURE_PRIOR / math.sqrt(size * belief.scatter[j] / (seen + 1))
+                if prior < belief.prior[j + 1]:  # the weight was learnt on a spread that proved too small
+                    belief.mean[j + 1] *= prior / belief.prior[j + 1]
+                belief.prior[j + 1] = prior
+        restart(belief, 1.0)
         return
     for j in range(x.size):
         if belief.prior[j + 1] == 0.0 and abs(x[j] - belief.origin[j]) > 1e-150:

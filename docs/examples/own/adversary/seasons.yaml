@@ -1,0 +1,3 @@
+_target_: world.Seasons
+period: 500
+noise: 0.0

@@ -1,0 +1,2 @@
+_target_: world.Tolerant
+margin: 0.05

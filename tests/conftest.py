@@ -1,0 +1,13 @@
+import os
+
+import pytest
+from local_cluster import local_cluster
+
+os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_MODEL_CATALOG_URI="")
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """Two nodes of one CPU each. Joining it also saves a test the start of a Ray of its own."""
+    with local_cluster() as running:
+        yield running

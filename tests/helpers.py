@@ -1,0 +1,63 @@
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+
+from pbco_dist.config.sweep import make_sweep
+from pbco_dist.game.cell import Job
+from pbco_dist.game.match import play
+from pbco_dist.problem.action_sets import sample_ball
+
+
+def cell_of(overrides, config_dir=None):
+    (cell,) = make_sweep(overrides.split(), config_dir=config_dir).cells
+    return cell
+
+
+def outcome_of(overrides, config_dir=None, **job):
+    cell = cell_of(overrides, config_dir)
+    return play(Job((cell,), job.pop("instances", range(cell.instances)), **job))[cell.id]
+
+
+def linear_problem(d, rounds, seed=0):
+    rng = np.random.default_rng(seed)
+    contexts = sample_ball(rng, rounds, d)
+    return contexts, contexts @ sample_ball(rng, 1, d)[0]
+
+
+def command(*arguments, module="run", cluster=None):
+    joining = [f"ray.address={cluster.address}"] if cluster else []
+    return [sys.executable, "-m", f"pbco_dist.{module}", *map(str, arguments), *joining]
+
+
+def run(*arguments, code=0, module="run", cluster=None, **options):
+    """The command as a user runs it. Returns all that it printed."""
+    options.setdefault("env", cluster and cluster.env)
+    done = subprocess.run(
+        command(*arguments, module=module, cluster=cluster), capture_output=True, text=True, timeout=400, **options
+    )
+    printed = done.stdout + done.stderr
+    assert done.returncode == code, printed
+    assert "Traceback" not in printed, printed
+    return printed
+
+
+def start(*arguments, cluster=None, **options):
+    options |= {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "env": cluster and cluster.env}
+    return subprocess.Popen(command(*arguments, cluster=cluster), **options)
+
+
+def wait_until(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
+    return found
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]

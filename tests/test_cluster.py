@@ -1,0 +1,86 @@
+"""Sweeps on a real Ray cluster of several nodes."""
+
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pyarrow.compute as pc
+import pytest
+from faults import KINDS, survive
+from helpers import free_port, outcome_of, run, start, wait_until
+from local_cluster import local_cluster
+
+import pbco_dist
+
+UNTRACKED = "tracking.enabled=false"
+NETS = ("-m", "learner=ogd,kexp", "learner.net=grid,sampled", "learner.points=9000", "learner.eta_scale=20", "d=4")
+SHORT = ("horizon=100", "instances=2", "delay_jitter=2", "holdout=100", UNTRACKED)
+
+
+@pytest.fixture(scope="module")
+def unsharded(tmp_path_factory):
+    output = tmp_path_factory.mktemp("unsharded")
+    run(*NETS, *SHORT, f"output={output}")
+    return pbco_dist.load(output)
+
+
+def test_two_shards_on_two_nodes_give_the_single_node_table(unsharded, cluster, tmp_path):
+    printed = run(*NETS, *SHORT, "learner.shards=2", f"output={tmp_path}", cluster=cluster)
+    assert printed.count("2 shard(s) on 2 node(s)") == 2
+    assert pbco_dist.load(tmp_path).equals(unsharded, check_metadata=True)
+
+
+def test_three_shards_share_one_cpu_with_plain_cells(unsharded, tmp_path):
+    assert "3 shard(s)" in run(*NETS, *SHORT, "learner.shards=3", "workers=1", f"output={tmp_path}")
+    assert pbco_dist.load(tmp_path).equals(unsharded, check_metadata=True)
+
+
+def test_a_net_that_the_cluster_can_never_hold_is_refused(cluster, tmp_path):
+    printed = run("learner=kexp", "learner.net=grid", "d=10", f"output={tmp_path}", UNTRACKED, cluster=cluster, code=2)
+    assert "26,107,328,109 points and needs 105 GB, and 8.59 GB is available" in printed
+
+
+def test_an_address_with_no_cluster_is_refused(tmp_path):
+    assert "no Ray answers" in run(f"ray.address=127.0.0.1:{free_port()}", f"output={tmp_path}", UNTRACKED, code=2)
+
+
+def test_every_kind_of_fault_leaves_the_table_as_it_was(cluster, tmp_path):
+    assert survive(cluster, tmp_path, len(KINDS), seed=0).keys() == set(KINDS)
+
+
+@pytest.mark.parametrize("damage", [False, True])
+def test_a_sharded_game_stopped_by_sigterm_goes_on_with_other_shards(damage, cluster, tmp_path):
+    game = ("learner=kexp", "d=4", "horizon=2000", "instances=1")
+    driver = start(
+        *game, "learner.shards=2", "checkpoint_seconds=0.1", f"output={tmp_path}", UNTRACKED, cluster=cluster
+    )
+    wait_until(lambda: len(list(tmp_path.glob("checkpoints/*.zip"))) >= 3)
+    driver.send_signal(signal.SIGTERM)
+    assert "To resume" in driver.communicate(timeout=60)[0] and driver.returncode == 143
+    if damage:
+        piece = next(tmp_path.glob("checkpoints/*-*.zip"))
+        piece.write_bytes(piece.read_bytes()[:400] + b"oops" + piece.read_bytes()[404:])
+    printed = run(*game, "learner.shards=3", f"output={tmp_path}", UNTRACKED, cluster=cluster)
+    assert "go on from a checkpoint" in printed and ("is damaged" in printed) == damage
+    assert pbco_dist.load(tmp_path)["regret"].to_pylist() == outcome_of(" ".join(game)).regret[0].tolist()
+
+
+def test_a_submitted_job_uses_a_node_that_joins_later(tmp_path):
+    """The head has no CPU, so nothing can be played until the other node comes."""
+    port, game = free_port(), ("learner=ogd", "adversary=adaptive", "horizon=200", "instances=3")
+    with local_cluster(nodes=1, head_cpus=0, dashboard_port=port) as cluster:
+        script = Path(__file__).parent.parent / "jobs" / "submit.sh"
+        env = {
+            **cluster.env,
+            "PATH": f"{Path(sys.executable).parent}:{cluster.env['PATH']}",
+            "CLUSTER_PYTHON": sys.executable,
+        }
+        arguments = [script, f"http://127.0.0.1:{port}", *game, f"output={tmp_path}/a b", UNTRACKED]
+        with subprocess.Popen(arguments, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as job:
+            assert any("waiting for workers" in line for line in job.stdout)
+            cluster.add_node()
+            printed = job.communicate(timeout=200)[0]
+        assert job.returncode == 0, printed
+    finals = pbco_dist.load(tmp_path / "a b").filter(pc.field("t") == 200)["regret"].to_pylist()
+    assert finals == pytest.approx(outcome_of(" ".join(game)).regret[:, -1].tolist(), abs=1e-3)

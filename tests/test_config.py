@@ -1,0 +1,134 @@
+"""From a command line to cells."""
+
+import pytest
+import yaml
+from helpers import cell_of, run
+
+from pbco_dist import InputError
+from pbco_dist.cluster.placement import Node, shape_of
+from pbco_dist.config.compose import CONF
+from pbco_dist.config.sweep import CHOICES, make_sweep
+
+
+@pytest.mark.parametrize("group", CHOICES)
+def test_each_config_file_lists_its_classs_keys_and_defaults(group):
+    files = {file.stem: yaml.safe_load(file.read_text()) for file in (CONF / group).glob("*.yaml")}
+    assert files.keys() == CHOICES[group].keys()
+    for name, spec in CHOICES[group].items():
+        assert files[name].pop("name") == name and files[name].keys() == spec.model_fields.keys()
+        required = {key: "given" for key, field in spec.model_fields.items() if field.is_required()}
+        assert spec.parse(files[name] | required) == spec.parse(required)
+
+
+def test_dims_is_the_main_job_and_takes_overrides():
+    sweep = make_sweep(["+sweep=dims"])
+    assert (len(sweep.cells), sweep.output) == (48, "results/dims")
+    assert {(cell.instances, cell.problem.setting.horizon) for cell in sweep.cells} == {(50, 10_000)}
+    cells = make_sweep("+sweep=dims d=3 loss=huber horizon=1e5 learner.eta_scale=1,2".split()).cells
+    assert len(cells) == 2 + 4 * 2  # zero and newton have no eta_scale
+    assert {cell.config()["horizon"] for cell in cells} == {100_000}
+    assert len(make_sweep(["+sweep=tuning", "learner=newton"]).cells) == 4
+
+
+def test_the_hash_covers_what_changes_numbers_and_nothing_else():
+    base = "learner=kexp learner.net=grid d=3"
+    same = ["instances=7", "workers=1", "block=5", "output=elsewhere", "learner.shards=2", "learner.eta_scale=1"]
+    other = [
+        "seed=1",
+        "horizon=11",
+        "loss=absolute",
+        "delay=1",
+        "adversary.noise=0.1",
+        "learner.eta_scale=2",
+        "model=linear d=2",
+    ]
+    assert {cell_of(f"{base} {change}").id for change in same} == {cell_of(base).id}
+    assert len({cell_of(f"{base} {change}").id for change in ["", *other]}) == len(other) + 1
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("learner=ogdd", "learner=ogdd is unknown. Did you mean 'ogd'"),
+        ("+sweep=dim", "Did you mean 'dims'"),
+        ("+sweep=dims,paper", "one name"),
+        ("+sweep=dims horizn=5", "horizn is not a key.*'horizon'"),
+        ("learner=ogd learner.net=grid", "learner.net is not a key"),
+        ("+learner.typo=1", "learner.typo is not a key"),
+        ("+typo=1", "typo is not a key"),
+        ("d=0", "d=0: should be greater"),
+        ("d=true", "should be a number"),
+        ("d=2.5", "d=2.5"),
+        ("horizon=-5", "horizon=-5"),
+        ("horizon=abc", "horizon='abc'"),
+        ("d=1,2", "add -m"),
+        ("d", "key=value"),
+        ("d=(", "cannot read"),
+        ("d=${nothing}", "nothing"),
+        ("+sweep=dims workers=1,2", "one value"),
+        ("learner.eta_scale=nan", "finite"),
+        ("adversary=table", "adversary.path is required"),
+        ("adversary=table adversary.path=nowhere.csv adversary.target=y", "adversary.path=nowhere.csv"),
+        ("learner=kexp learner.net=grid model=link", "learner.net=sampled"),
+        ("learner=kexp learner.net=gaussian learner.shards=2", "needs a net"),
+        ("adversary=switching holdout=10", "holdout=0"),
+        ("learner=vw_cats keep_learners=true", "keep_learners"),
+    ],
+)
+def test_bad_settings_are_refused_by_name(overrides, message):
+    with pytest.raises(InputError, match=message):
+        make_sweep(overrides.split())
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("d=0", "d=0"),
+        ("learner=kexp learner.net=grid d=12", "points and needs"),
+        ("learner=kexp learner.net=grid d=40", "gaussian"),
+    ],
+)
+def test_the_command_refuses_in_a_line_and_makes_nothing(overrides, message, tmp_path):
+    printed = run(*overrides.split(), code=2, cwd=tmp_path)
+    assert message in printed and printed.count("\n") == 1
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_dry_run_prints_the_plan_and_makes_nothing(tmp_path):
+    printed = run("+sweep=cluster", "d=9,12", "dry_run=true", cwd=tmp_path)
+    assert "1,318,315,075" in printed and "core-hours" in printed and "Not on this machine" in printed
+    assert not list(tmp_path.iterdir())
+
+
+def test_text_is_taken_as_typed(tmp_path):
+    path = tmp_path / "my ${data} (1), final.csv"
+    path.write_text("x,Preis (€)\n1,2\n2,5\n")
+    sweep = make_sweep(["adversary=table", f"adversary.path={path}", "adversary.target=Preis (€)", "name=../a b"])
+    assert sweep.cells[0].derived()["action_high"] == 5
+    assert sweep.output == "results/_a_b"
+
+
+def test_a_config_that_would_be_shadowed_is_refused(tmp_path):
+    (tmp_path / "sweep").mkdir()
+    (tmp_path / "sweep" / "dims.yaml").touch()
+    with pytest.raises(InputError, match="Rename"):
+        make_sweep([], config_dir=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "nodes", "shards", "cpus"),
+    [
+        ("d=6", [Node(64, 10**11)], 0, 1),
+        ("d=8", [Node(2, 10**10)], 2, 1),
+        ("d=9", [Node(1, 2 * 10**9)] * 3, 3, 1),
+        ("d=9", [Node(1, 4 * 10**9), Node(1, 2 * 10**9)], 3, 0.5),
+        ("d=4 learner.shards=3", [Node(1, 10**9)], 3, 0.3333),
+    ],
+)
+def test_shards_follow_the_net_and_the_cluster(overrides, nodes, shards, cpus):
+    assert shape_of(cell_of(f"learner=kexp learner.net=grid {overrides}"), nodes)[:2] == (shards, cpus)
+
+
+def test_a_net_that_needs_more_shards_says_so():
+    with pytest.raises(InputError, match=r"1,318,315,075 points and needs 5.\d+ GB, and 8 GB .* learner.shards=auto"):
+        shape_of(cell_of("learner=kexp learner.net=grid d=9 learner.shards=1"), [Node(4, 4 * 10**9)] * 2)
