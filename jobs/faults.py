@@ -33,7 +33,7 @@ def tracked_runs(output: Path) -> list[Any]:
     os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_MODEL_CATALOG_URI="")
     from mlflow import MlflowClient
 
-    client = MlflowClient(f"sqlite:///{output}/mlflow.db")
+    client = MlflowClient(f"sqlite:///{output}/mlflow.db".replace("%", "%25"))
     return list(client.search_runs([experiment.experiment_id for experiment in client.search_experiments()]))
 
 

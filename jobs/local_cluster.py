@@ -21,11 +21,12 @@ class LocalCluster:
             **runtime.LOOPBACK,
             **runtime.private_home(folder),
             "RAY_AUTH_TOKEN": _TOKEN,
+            "RAY_TMPDIR": str(folder),
         }
         self.env = {**os.environ, **self._variables}  # for drivers that join
         quick_to_notice = {"health_check_initial_delay_ms": 1000, "health_check_period_ms": 500}
         dashboard = {"include_dashboard": dashboard_port is not None, "dashboard_port": dashboard_port}
-        head = {**self._node(head_cpus), **dashboard, "temp_dir": str(folder), "_system_config": quick_to_notice}
+        head = {**self._node(head_cpus), **dashboard, "_system_config": quick_to_notice}
         with runtime.environment(self._variables):
             from ray.cluster_utils import Cluster
 

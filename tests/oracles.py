@@ -146,7 +146,7 @@ class Newton:
         self.n, self.diagonal, self.contexts = d + 1, diagonal, []
         self.mean, self.origin, self.path = np.zeros(d + 1), np.zeros(d), np.zeros(d + 1)
         self.age = self.variance = self.curvature = self.path_noise = self.excess = 0.0
-        self.level, self.best, self.rises = None, None, []
+        self.level, self.best, self.rises, self.baseline = None, None, [], np.zeros(d + 1)
         self.events = {"slopes": 0, "jump": 0, "drift": 0}
 
     def look(self, x):
@@ -168,53 +168,59 @@ class Newton:
             self.origin = centre
         if len(self.contexts) <= 16:
             spreads = np.std(self.contexts, axis=0)
-            prior = np.append(2, 0.18 / np.sqrt(self.n) / np.where(spreads > 0, spreads, np.inf))
+            prior = np.append(1, 0.22 / np.sqrt(self.n) / np.where(spreads > 0, spreads, np.inf))
             if len(self.contexts) > 2:
                 self.mean *= np.minimum(prior / self.prior, 1)
             self.prior, self.root = prior, np.diag(prior)
         m, v = self.look(x)
-        s = min(np.linalg.norm(v), 0.22)
+        s = min(np.linalg.norm(v), 0.23)
         centre = np.clip(m, -1 - s / 2, 1 + s / 2)
         return np.clip(centre + s * draws[0], -1, 1), (x, draws[0], centre, s)
 
     def observe(self, memo, loss):
         x, z, played_centre, played_s = memo
         n, (m, v) = self.n, self.look(x)
-        s = min(np.linalg.norm(v), 0.22)
+        s = min(np.linalg.norm(v), 0.23)
         centre = np.clip(m, -1 - s / 2, 1 + s / 2)
         self.age += 1
         if self.level is None:
-            self.level, self.s2 = loss, played_s**2
+            self.level, self.s2, self.loss_mean, self.loss_variance = loss, played_s**2, loss, 0
             return
-        rate = max(1 / self.age, 1 / (np.sqrt(n) * (3 + 0.35 * np.sqrt(self.age))))
+        explained = np.sqrt(self.variance) * np.clip(self.baseline @ np.append(1, x - self.origin), -3, 3)
+        rate = max(1 / self.age, 1 / (np.sqrt(n) * (2.5 + 0.25 * np.sqrt(self.age))))
         self.s2 += rate * (played_s**2 - self.s2)
-        width, surprise = min(played_s**2 / self.s2, 4), loss - self.level
+        width, surprise = min(played_s**2 / self.s2, 4), loss - self.level - explained
         residual = surprise - max(self.curvature, 0) * np.sqrt(self.variance) * (width * z**2 - 1) / 2
         self.level += rate * surprise
         self.variance += rate * (residual**2 - self.variance)
         scores = [np.clip(z, -2, 2), min(z**2, 4) - CLIPPED_SQUARE]
-        slope, curvature = np.clip(np.array([residual, surprise]) / np.sqrt(self.variance), -2.6, 2.6) * scores
-        schedule = (n / (self.age + 4.5 * n)) ** 0.46
-        self.curvature += max(1 / (self.age + 20), 0.7 * schedule**2 / np.sqrt(n)) * (curvature - self.curvature)
-        gain, narrowed = schedule + 0.1 * max(self.curvature, 0), min(s / played_s, 1)
-        slope += np.clip(max(self.curvature, schedule) * width * (centre - played_centre) / played_s, -2.6, 2.6)
-        precision = 0.9 * gain * (0.6 * self.curvature * width + 0.4 * curvature - 2 * schedule / n) * narrowed**2
-        shift = -0.85 * gain * slope * narrowed * s + 0.2 * schedule * (centre - m)
+        slope, curvature = np.clip(np.array([residual, surprise]) / np.sqrt(self.variance), -4, 4) * scores
+        schedule = (n / (self.age + 4.5 * n)) ** 0.5
+        self.curvature += max(1 / (self.age + 20), 1.1 * schedule**2 / np.sqrt(n)) * (curvature - self.curvature)
+        gain, narrowed = schedule + 0.08 * max(self.curvature, 0), min(s / played_s, 1)
+        slope += np.clip(max(self.curvature, schedule) * width * (centre - played_centre) / played_s, -4, 4)
+        precision = 1.5 * gain * (0.65 * self.curvature * width + 0.35 * curvature - 1.5 * schedule / n) * narrowed**2
+        shift = -gain * slope * narrowed * s + 0.2 * schedule * (centre - m)
+        if self.age > 32:
+            step = 0.2 * schedule * np.clip(residual / np.sqrt(self.variance), -4, 4)
+            self.baseline = (1 - 0.09 * schedule / n) * self.baseline + step * self.root @ v / (v @ v)
         self.reshape(v, shift, s / np.linalg.norm(v) * np.exp(-np.clip(precision, -1, 1) / 2))
         self.watch_slopes(slope, v / np.linalg.norm(v), 1 - 0.9 * schedule**2 / n)
-        self.watch_level(loss, self.level + 1.5 * np.sqrt(self.variance * rate), 0.07 * rate)
+        self.loss_variance += rate * ((loss - self.loss_mean) ** 2 - self.loss_variance)
+        self.loss_mean += rate * (loss - self.loss_mean)
+        self.watch_level(loss, self.loss_mean + 1.5 * np.sqrt(self.loss_variance * rate), 0.07 * rate)
 
     def watch_slopes(self, slope, direction, keep):
         self.path, self.path_noise = keep * self.path + slope * direction, keep**2 * self.path_noise + slope**2
-        if self.age > 32 and self.path @ self.path > self.path_noise * (1 + 2.6 * (np.sqrt(2 / self.n) + 2 / self.n)):
+        if self.age > 32 and self.path @ self.path > self.path_noise * (1 + 2.4 * (np.sqrt(2 / self.n) + 2 / self.n)):
             self.events["slopes"] += 1
-            if self.s2 < 0.99 * 0.22**2:
-                self.reshape(self.path, 0, 1.8)
+            if self.s2 < 0.99 * 0.23**2:
+                self.reshape(self.path, 0, 1.5)
             self.path, self.path_noise = 0 * self.path, 0
-            self.age = max(self.age / (1 + 1.2 / np.sqrt(self.n)), 32)
+            self.age = max(self.age / (1 + 1 / np.sqrt(self.n)), 32)
 
     def watch_level(self, loss, level, following):
-        now = np.array([level, self.variance, self.s2])
+        now = np.array([level, self.loss_variance, self.s2])
         if self.best is None or level < self.best[0] or self.age <= 32:
             self.best = now
         elif self.excess == 0:
@@ -226,11 +232,12 @@ class Newton:
             spread, matching = np.sqrt(self.s2), np.mean(self.rises) * np.sqrt(self.best[2])
             if self.excess > len(self.rises) or matching > 8 * spread:
                 self.events["jump"] += 1
-                scale = min(100 * max(matching, spread) / 0.22, 1)
-                self.root, self.age, self.s2 = scale * np.diag(self.prior), 1, (0.22 * scale) ** 2
+                self.baseline = 0 * self.baseline
+                scale = min(100 * max(matching, spread) / 0.23, 1)
+                self.root, self.age, self.s2 = scale * np.diag(self.prior), 1, (0.23 * scale) ** 2
             else:
                 self.events["drift"] += 1
-                factor = max(min(4 * max(matching, spread), 0.22) / spread, 1)
+                factor = max(min(4 * max(matching, spread), 0.23) / spread, 1)
                 self.root = self.root * factor
                 for i in range(self.n):
                     v = self.root[i]

@@ -77,7 +77,7 @@ def test_flaxman_on_a_network():
         (1, {"net": "grid", "step": 0.01}, 1, 0),
         (3, {"net": "grid"}, 1, 0),
         (3, {"net": "grid", "eta_scale": 50}, 4, 0),
-        (4, {"net": "grid", "eta_scale": 3}, 1, -1),
+        (3, {"net": "grid", "eta_scale": 10}, 1, -1),
         (4, {"net": "grid", "orthant": True, "eta_scale": 20}, 1, 0),
         (3, {"net": "grid", "action_set": "box", "step": 0.2, "eta_scale": 20}, 1, 0),
         (6, {"net": "sampled", "points": 2500, "eta_scale": 20}, 1, 0),

@@ -147,7 +147,7 @@ def test_the_report_stands_alone_and_is_built_from_a_partial_sweep(finished, tmp
     assert "17 cell(s)" in run(tmp_path, module="report")
     page = (tmp_path / "report" / "index.html").read_text()
     assert "<script" not in page and "&lt;script&gt;" in page
-    assert {link[:5] for link in re.findall(r'src="([^"]*)', page)} == {"data:"} and "http" not in re.sub(
+    assert {link[:5] for link in re.findall(r'src="([^"]*)', page)} == {"data:"} and "://" not in re.sub(
         'src="[^"]*', "", page
     )
     assert (tmp_path / "report" / "regret-1.pdf").read_bytes().startswith(b"%PDF")

@@ -56,8 +56,8 @@ def make_tasks(
 
     tables: dict[object, list[Cell]] = {}
     for cell, instances in left.items():
-        # Code that is not ours may take its process down, so it shares one with nobody.
-        shares = shapes[cell] == Shape(0, 1.0, 0) and cell.plan().start and not cell.has_custom_code
+        # A user's code may take its process down, so it shares one with nobody.
+        shares = shapes[cell] == Shape(0, 1.0, 0) and not cell.has_custom_code
         shares = shares and not cell.problem.adversary.is_adaptive and instance_bytes(cell) < SMALL_BYTES / _MOST_CELLS
         tables.setdefault((cell.problem.id, frozenset(instances)) if shares else cell, []).append(cell)
     fresh = [

@@ -13,7 +13,7 @@ from pbco_dist._vector import add_scaled, dot, fill
 
 WARM_UP = 16  # contexts from which the features' origins and scales are taken
 # Prior standard deviations of the prediction, in half action ranges: from the intercept, and from all features.
-INTERCEPT_PRIOR, FEATURE_PRIOR = 2.0, 0.18
+INTERCEPT_PRIOR, FEATURE_PRIOR = 1.0, 0.22
 
 
 class Belief(NamedTuple):
@@ -25,12 +25,15 @@ class Belief(NamedTuple):
     scatter: Floats  # each feature's sum of squared deviations
     features: Floats  # φ = (1, x − origin), for the last context looked at
     whitened: Floats  # Sᵀφ
+    direction: Floats  # Σφ / φᵀΣφ, of the last `reshape`
 
 
 def start(d: int, is_diagonal: bool) -> Belief:
     root, prior = np.zeros((1 if is_diagonal else d + 1, d + 1)), np.zeros(d + 1)
     root[0, 0] = prior[0] = INTERCEPT_PRIOR
-    return Belief(is_diagonal, np.zeros(d + 1), root, prior, np.zeros(d), np.zeros(d), np.ones(d + 1), np.zeros(d + 1))
+    return Belief(
+        is_diagonal, np.zeros(d + 1), root, prior, np.zeros(d), np.zeros(d), np.ones(d + 1), *np.zeros((2, d + 1))
+    )
 
 
 @jit
@@ -70,7 +73,9 @@ def meet(belief: Belief, x: Floats, seen: float) -> None:
         return
     for j in range(x.size):
         if belief.prior[j + 1] == 0.0 and abs(x[j] - belief.origin[j]) > 1e-150:
-            _set_prior(belief, j + 1, FEATURE_PRIOR * min(math.sqrt(seen / size), 1.0) / abs(x[j] - belief.origin[j]))
+            _set_prior(
+                belief, j + 1, 0.3 * FEATURE_PRIOR * min(math.sqrt(seen / size), 1.0) / abs(x[j] - belief.origin[j])
+            )
 
 
 @jit
@@ -90,19 +95,18 @@ def look(belief: Belief, x: Floats) -> tuple[float, float]:
 
 
 @jit
-def reshape(belief: Belief, direction: Floats, shift: float, factor: float) -> None:
-    """For `direction` = Sᵀφ: move φ's prediction by `shift`, and multiply its deviation by `factor`."""
-    squared = dot(direction, direction)
+def reshape(belief: Belief, whitened: Floats, factor: float) -> None:
+    """For `whitened` = Sᵀφ: multiply the deviation of φ's prediction by `factor`."""
+    squared = dot(whitened, whitened)
     if belief.is_diagonal:
         root = belief.root[0]
-        for j in range(direction.size):
-            belief.mean[j] += shift / squared * root[j] * direction[j]
-            root[j] *= math.sqrt(max(1 + (factor**2 - 1) / squared * direction[j] ** 2, 1e-20))
+        for j in range(whitened.size):
+            belief.direction[j] = root[j] * whitened[j] / squared
+            root[j] *= math.sqrt(max(1 + (factor**2 - 1) / squared * whitened[j] ** 2, 1e-20))
         return
-    for i in range(direction.size):
-        gain = dot(belief.root[i], direction) / squared
-        belief.mean[i] += shift * gain
-        add_scaled(belief.root[i], (factor - 1) * gain, direction)
+    for i in range(whitened.size):
+        belief.direction[i] = dot(belief.root[i], whitened) / squared
+        add_scaled(belief.root[i], (factor - 1) * belief.direction[i], whitened)
 
 
 @jit
@@ -120,4 +124,4 @@ def forget(belief: Belief, factor: float) -> None:
             continue
         fill(belief.whitened, 0.0)
         add_scaled(belief.whitened, 1.0, belief.root[i])
-        reshape(belief, belief.whitened, 0.0, 1 / math.sqrt(1 + weight * dot(belief.whitened, belief.whitened)))
+        reshape(belief, belief.whitened, 1 / math.sqrt(1 + weight * dot(belief.whitened, belief.whitened)))
