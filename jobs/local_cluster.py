@@ -35,7 +35,7 @@ class LocalCluster:
 
     @staticmethod
     def _node(cpus: int) -> dict[str, Any]:
-        return {"num_cpus": cpus, "object_store_memory": 200 << 20, "memory": 4 << 30}
+        return {"num_cpus": cpus, "object_store_memory": 200 << 20, "memory": 4 << 30, "dashboard_agent_listen_port": 0}
 
     def add_node(self) -> None:
         with runtime.environment(self._variables):

@@ -12,7 +12,7 @@ from typing import Any
 import numba
 import numpy as np
 import platformdirs
-from numba.extending import overload
+from numba.extending import overload, register_jitable
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -58,6 +58,11 @@ def jit(function: Callable[..., Any] | None = None, *, reorder: bool = False) ->
         return numba.njit(cache=folder is not None, **options)(function)
     finally:
         config.CACHE_DIR = theirs
+
+
+def jitable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiled when a kernel calls it, and plain Python when Python does, as for a net in shards."""
+    return register_jitable(**_OPTIONS)(function)
 
 
 def compiled_as(function: Callable[..., Any], choose: Callable[[type], Any]) -> None:

@@ -49,7 +49,7 @@ def start(*arguments, cluster=None, **options):
     return subprocess.Popen(command(*arguments, cluster=cluster), **options)
 
 
-def wait_until(condition, seconds=180):
+def wait_until(condition, seconds=90):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "gave up waiting"

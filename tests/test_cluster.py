@@ -51,7 +51,7 @@ def test_every_kind_of_fault_leaves_the_table_as_it_was(cluster, tmp_path):
 
 @pytest.mark.parametrize("damage", [False, True])
 def test_a_sharded_game_stopped_by_sigterm_goes_on_with_other_shards(damage, cluster, tmp_path):
-    game = ("learner=kexp", "d=4", "horizon=2000", "instances=1")
+    game = ("learner=kexp", "d=4", "horizon=1000", "instances=1")
     driver = start(
         *game, "learner.shards=2", "checkpoint_seconds=0.1", f"output={tmp_path}", UNTRACKED, cluster=cluster
     )
@@ -78,7 +78,11 @@ def test_a_submitted_job_uses_a_node_that_joins_later(tmp_path):
         }
         arguments = [script, f"http://127.0.0.1:{port}", *game, f"output={tmp_path}/a b", UNTRACKED]
         with subprocess.Popen(arguments, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as job:
-            assert any("waiting for workers" in line for line in job.stdout)
+            printed = ""
+            while "waiting for workers" not in printed:
+                line = job.stdout.readline()
+                assert line, printed
+                printed += line
             cluster.add_node()
             printed = job.communicate(timeout=200)[0]
         assert job.returncode == 0, printed

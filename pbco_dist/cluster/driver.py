@@ -78,7 +78,7 @@ class Driver:
             return True
         except RayTaskError as error:
             lost = isinstance(error.cause, InterruptedPlayError | RayError)
-            failure = Failure(describe(error.cause), redact(error.traceback_str))
+            failure = Failure(describe(error.cause), redact(str(error)))
         except RayError as error:
             lost, failure = True, Failure(type(error).__name__, redact(str(error)))
         if lost and self._is_stopping():  # a scheduler's SIGTERM reaches the workers too

@@ -70,7 +70,8 @@ class Match:
         self._lockstep = job.lockstep or self._problem.adversary.is_adaptive
         self._longest = max(_BLOCK_BYTES // (8 * (self._problem.setting.d + 3) * len(job.instances)), 1)
         guess = sum(cell.plan().seconds for cell in job.cells) * len(job.instances)
-        self._block = int(min(max(_BLOCK_SECONDS / guess, 1), 16 if job.cells[0].has_custom_code else self._longest))
+        is_guess_fair = not (build or job.cells[0].has_custom_code)  # it knows nothing of calls or of users' code
+        self._block = int(min(max(_BLOCK_SECONDS / guess, 1), self._longest if is_guess_fair else 16))
         for cell in job.cells:
             with self._blaming(cell.id):
                 self._games[cell.id] = [self._seat(cell, instance, build) for instance in job.instances]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from pbco_dist._jit import Floats, compiled_as, jit
+from pbco_dist._jit import Floats, compiled_as, jitable
 from pbco_dist._spec import Spec
 from pbco_dist._streams import Key
 from pbco_dist.problem.setting import Frame, Setting
@@ -73,7 +73,7 @@ def parameters(state: Any, out: Floats) -> None:
 compiled_as(parameters, lambda kind: STEPS[kind].parameters)
 
 
-@jit
+@jitable
 def decide(state: Any, frame: Frame, x: Floats, draws: Floats, memo: Floats) -> float:
     """One `act` step, in the action's own units."""
     memo[DENSITY] = memo[PROBABILITY] = math.nan

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbco_dist._jit import Floats, Ints, compiled_as, jit
+from pbco_dist._jit import Floats, Ints, compiled_as, jit, jitable
 from pbco_dist._streams import Key
 from pbco_dist._vector import F32, add_scaled, clip, fill, set_scaled, total
 from pbco_dist.learners.algorithm import DENSITY, STEPS, Steps
@@ -104,23 +104,16 @@ compiled_as(_sum_shares, lambda kind: passes.sum_shares)
 compiled_as(_sum_points, lambda kind: passes.sum_points)
 
 
-@jit
+@jitable
 def _survey(state: NetState, x: Floats) -> None:
     _sweep(state.part, state.update, state.update_context, x)
     state.update[RESCALE] = 0.0
     state.mass[0] = total(state.part.mass)
 
 
-def survey(state: NetState, x: Floats) -> None:
-    _survey.py_func(state, x)
-
-
-compiled_as(survey, lambda kind: _survey)
-
-
 @jit
 def _act(state: NetState, x: Floats, draws: Floats, memo: Floats) -> float:
-    survey(state, x)
+    _survey(state, x)
     mass = state.mass[0]
     centre = F32(total(state.part.moment) / mass)
     block, rest = pick(state.part.mass, draws[0] * mass)
@@ -134,7 +127,7 @@ def _act(state: NetState, x: Floats, draws: Floats, memo: Floats) -> float:
 @jit
 def _observe(state: NetState, x: Floats, memo: Floats, loss: float) -> None:
     if state.update[RESCALE] != 0:
-        survey(state, x)
+        _survey(state, x)
     set_scaled(state.update, 1.0, memo[:MEMO])
     set_scaled(state.update_context, 1.0, x)
     state.update[EXPONENT] = clip(-state.eta * loss / (memo[DENSITY] * memo[NEAREST]), 1e30)
@@ -144,7 +137,7 @@ def _observe(state: NetState, x: Floats, memo: Floats, loss: float) -> None:
 @jit
 def _parameters(state: NetState, out: Floats) -> None:
     if state.update[RESCALE] != 0:
-        survey(state, state.update_context)
+        _survey(state, state.update_context)
     fill(out, 0.0)
     for block in range(state.part.mass.size):
         _sum_points(state.part, block, state.scratch)
