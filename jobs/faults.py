@@ -21,7 +21,7 @@ import pbco_dist
 
 KINDS = ("driver", "LearnerActor", "AdversaryActor", "ShardActor", "node")
 SWEEP = (
-    *("-m", "learner=kexp,newton", "learner.net=grid", "d=5", "horizon=2500", "instances=2"),
+    *("-m", "learner=kexp,newton", "learner.net=grid", "d=5", "horizon=400", "instances=2"),
     *("adversary=noisy", "delay_jitter=3"),
 )
 # Lockstep makes even the cheap learner's games last long enough to be hit.

@@ -106,7 +106,8 @@ def _embedded(here: Node) -> Iterator[None]:
     folder = Path(tempfile.mkdtemp(prefix="pbco-", dir=None if len(tempfile.gettempdir()) < 20 else "/tmp"))
     earlier = set(psutil.Process().children(recursive=True))
     try:
-        (folder / ".ray").mkdir()
+        (folder / ".ray").mkdir(0o700)
+        (folder / ".ray" / "auth_token").touch(0o600)
         (folder / ".ray" / "auth_token").write_text(secrets.token_hex(32))  # else Ray announces its own
         with environment(private_home(folder)):
             ray.init(
