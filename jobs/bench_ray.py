@@ -128,7 +128,8 @@ def checkpoints() -> None:
         found = measure(*overrides)
         saving = sum(found["saves"])
         print(
-            f"{title}: {len(found['saves'])} checkpoints took {saving:.2f} of {found['play']:.0f} s, {saving / found['play']:.1%}"
+            f"{title}: {len(found['saves'])} checkpoints took {saving:.2f} of {found['play']:.0f} s, "
+            f"{saving / found['play']:.1%}"
         )
 
 

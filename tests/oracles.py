@@ -204,7 +204,7 @@ class Newton:
         if self.age > 32:
             step = 0.2 * schedule * np.clip(residual / np.sqrt(self.variance), -4, 4)
             self.baseline = (1 - 0.09 * schedule / n) * self.baseline + step * self.root @ v / (v @ v)
-        self.reshape(v, shift, s / np.linalg.norm(v) * np.exp(-np.clip(precision, -1, 1) / 2))
+        self.reshape(v, shift, max(s / np.linalg.norm(v), 0.5) * np.exp(-np.clip(precision, -1, 1) / 2))
         self.watch_slopes(slope, v / np.linalg.norm(v), 1 - 0.9 * schedule**2 / n)
         self.loss_variance += rate * ((loss - self.loss_mean) ** 2 - self.loss_variance)
         self.loss_mean += rate * (loss - self.loss_mean)

@@ -24,7 +24,7 @@ def test_dims_is_the_main_job_and_takes_overrides():
     sweep = make_sweep(["+sweep=dims"])
     assert (len(sweep.cells), sweep.output) == (48, "results/dims")
     assert {(cell.instances, cell.problem.setting.horizon) for cell in sweep.cells} == {(50, 10_000)}
-    cells = make_sweep("+sweep=dims d=3 loss=huber horizon=1e5 learner.eta_scale=1,2".split()).cells
+    cells = make_sweep(["+sweep=dims", "d=3", "loss=huber", "horizon=1e5", "learner.eta_scale=1,2"]).cells
     assert len(cells) == 2 + 4 * 2  # zero and newton have no eta_scale
     assert {cell.config()["horizon"] for cell in cells} == {100_000}
     assert len(make_sweep(["+sweep=tuning", "learner=newton"]).cells) == 4

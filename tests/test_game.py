@@ -132,7 +132,7 @@ def test_averaged_parameters_have_less_risk_than_zero():
         for name in ("zero", "ogd", "newton")
     }
     assert risks["zero"].excess_risk == pytest.approx(risks["zero"].regret[:, -1] / 5000, rel=0.1)
-    assert (0 < risks["newton"].excess_risk).all()
+    assert (risks["newton"].excess_risk > 0).all()
     assert risks["newton"].excess_risk.mean() < risks["ogd"].excess_risk.mean() < risks["zero"].excess_risk.mean()
 
 

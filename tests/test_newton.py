@@ -49,6 +49,12 @@ def test_collinear_constant_and_late_features_through_changes(form):
     assert found.reshape(3, -1)[:, -2000:].mean() < 0.02
 
 
+def test_one_wild_context_does_not_stop_learning():
+    contexts, targets = linear_problem(5, 5000)
+    contexts[50, 0] = 1e4
+    assert max(errors(contexts, targets, seed=seed)[-500:].mean() for seed in range(5)) < 1e-3
+
+
 def test_a_constant_loss_teaches_nothing_and_harms_nothing():
     learner = make_learner("newton", 1)
     for step in range(3000):

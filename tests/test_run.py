@@ -63,7 +63,7 @@ def finished(tmp_path_factory):
 
 def test_the_table_holds_each_games_own_numbers(finished):
     table = pbco_dist.load(finished[0])
-    assert table.column_names[:10] == "cell learner adversary loss d horizon instance t cum_loss regret".split()
+    assert " ".join(table.column_names[:10]) == "cell learner adversary loss d horizon instance t cum_loss regret"
     assert len(table["cell"].unique()) == 24
     rows = table.filter((pc.field("learner") == "optpbco") & (pc.field("d") == 3) & (pc.field("loss") == "squared"))
     assert (

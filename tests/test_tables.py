@@ -117,6 +117,7 @@ def test_the_target_has_no_say_in_the_contexts(tmp_path):
         (text().replace("Paris", '"Paris', 1), "cells"),
         (text().replace("price", "prize"), "no single column 'price'. Did you mean 'prize'"),
         (text().replace("rooms", "town"), "2 columns are named 'town'"),
+        (text().encode().replace(b"Paris", b"Par\xeds", 1), "line 3 has a byte that is not UTF-8"),
         ("x,price\n", "no rows"),
         ("", "no table"),
         ("x,price\n1,5\n2,5\n", "the same in every row"),

@@ -18,7 +18,6 @@ from pbco_dist.game.match import Failure, InterruptedPlayError, Match, Outcome
 from pbco_dist.game.opponent import Opponent
 from pbco_dist.learners.learner import Learner
 
-
 # The crew's reservation holds the CPUs. Task events would cost more than many of the calls they describe.
 _OPTIONS: dict[str, Any] = {"num_cpus": 0, "enable_task_events": False}
 _actor: Any = ray.remote(**_OPTIONS)

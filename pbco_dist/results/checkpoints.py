@@ -61,6 +61,13 @@ class Checkpoints:
             pieces = {_piece_name(checkpoint, *piece) for piece in checkpoint.pieces}
             self.remove(checkpoint.job, keep={_main_name(checkpoint), *pieces})
 
+    def remove_strays(self) -> None:
+        """Pieces of a first checkpoint that was never completed."""
+        names = self._folder.names("checkpoints")
+        for name in names:
+            if f"{name.split('.')[0]}.zip" not in names:
+                self._folder.remove(name)
+
     def remove(self, job: str, keep: set[str] | None = None) -> None:
         for name in self._folder.names("checkpoints"):
             if name.startswith(f"checkpoints/{job}.") and name not in (keep or ()):

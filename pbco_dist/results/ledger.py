@@ -48,6 +48,7 @@ class Ledger:
                 self.checkpoints.remove(checkpoint.job)
             else:
                 useful.append(checkpoint)
+        self.checkpoints.remove_strays()
         return useful
 
     def start(self, job: Job) -> None:

@@ -97,13 +97,17 @@ def _read_columnar(path: Path, start: bytes) -> RawTable:
 
 def _decode(content: bytes, target: str, encoding: str | None, notes: list[str]) -> str:
     encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:200]:
+    if encoding is None and content[:200].count(0) > len(content[:200]) / 8:
         encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
     try:
         return content.decode(encoding or "utf-8").lstrip("\ufeff")
     except (UnicodeDecodeError, LookupError) as error:
         if encoding:
             raise InputError(f"adversary.encoding: the file is not {encoding} text ({error}).") from None
+    patched = content.decode("utf-8", "replace")
+    if patched.count("\ufffd") <= len(patched) - len(patched.encode("ascii", "ignore")) - patched.count("\ufffd"):
+        line = patched.count("\n", 0, patched.index("\ufffd")) + 1
+        raise InputError(f"adversary.path: line {line} has a byte that is not UTF-8, unlike the rest. Correct it.")
     # A wrong guess can misspell a label, but it keeps labels apart and changes no number.
     page = next(
         (page for page in _CODE_PAGES if fold(target) in fold(content[:65536].decode(page, "replace"))),

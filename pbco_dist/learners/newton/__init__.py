@@ -160,8 +160,9 @@ def _observe(state: NewtonState, x: Floats, memo: Floats, loss: float) -> None:
     # With few directions to average over, noise alone could narrow the belief, so it leans toward widening.
     evidence = 0.65 * running.curvature * width + 0.35 * curvature - 1.5 * schedule / size
     precision = SHRINK * gain * evidence * narrowed**2
-    factor = min(spread / raw_spread, 1.0) * math.exp(-clip(precision, 1.0) / 2)
-    reshape(belief, belief.whitened, max(factor, 1.0 if raw_spread < NARROWEST / 4 else 1e-8))
+    # A belief wider than what is played narrows to it, but by steps: one outlying context must not freeze a weight.
+    factor = min(max(spread / raw_spread, 0.5), 1.0) * math.exp(-clip(precision, 1.0) / 2)
+    reshape(belief, belief.whitened, max(factor, 1.0) if raw_spread < NARROWEST / 4 else factor)
     add_scaled(belief.mean, shift, belief.direction)
     if running.age > _SETTLED:
         set_scaled(state.baseline, 1 - 0.09 * schedule / size, state.baseline)
