@@ -79,7 +79,7 @@ def measure(*overrides: str, tracking: bool = False) -> dict[str, Any]:
 
 
 def workers() -> None:
-    overrides = ["learner=kexp", "d=5", "loss=squared,absolute", "instances=300"]
+    overrides = ["learner=kexp", "d=5", "loss=squared,absolute", "instances=200"]
     sweep = make_sweep(overrides, multirun=True)
     tasks = make_tasks({cell: set(range(cell.instances)) for cell in sweep.cells}, [], [this_machine(1)], sweep.options)
     match.play(tasks[0].job)
@@ -91,20 +91,20 @@ def workers() -> None:
 
 
 def shards() -> None:
-    one, two = (measure(*GRID, "d=8", "horizon=600", f"learner.shards={count}")["play"] for count in (1, 2))
-    print(f"d=8: one shard {one / 0.6:.1f} ms a round; two {two / 0.6:.1f} ms: {one / two:.2f}x")
+    one, two = (measure(*GRID, "d=8", "horizon=400", f"learner.shards={count}")["play"] for count in (1, 2))
+    print(f"d=8: one shard {one / 0.4:.1f} ms a round; two {two / 0.4:.1f} ms: {one / two:.2f}x")
 
 
 def calls() -> None:
     """With a tiny net a round is all calls."""
-    counts = (2, 3, 4, 6)
-    times = [measure(*GRID, "d=4", "horizon=2000", f"learner.shards={count}")["play"] / 2 for count in counts]
+    counts = (2, 4, 6)
+    times = [measure(*GRID, "d=4", "horizon=1000", f"learner.shards={count}")["play"] for count in counts]
     each, fixed = np.polyfit(counts, times, 1)
     print(f"ms a round for {counts} shards: {np.round(times, 2)}; fit {fixed:.2f} + {each:.2f} a shard")
 
 
 def giant() -> None:
-    base = measure(*GRID, "d=4", "horizon=1000", "learner.shards=2")["ShardActor"]
+    base = measure(*GRID, "d=4", "horizon=400", "learner.shards=2")["ShardActor"]
     for net in (["d=8"], ["d=10", "learner.orthant=true"], ["d=9"]):
         overrides = [*GRID, *net, "horizon=100", "learner.shards=2"]
         points, found = make_sweep(overrides).cells[0].derived()["points"], measure(*overrides)
@@ -122,8 +122,8 @@ def lockstep() -> None:
 
 def checkpoints() -> None:
     for title, overrides in (
-        ("newton d=40, every second", ["learner=newton", "d=40", "horizon=2e7", "instances=1", "checkpoint_seconds=1"]),
-        ("grid d=8, default interval", [*GRID, "d=8", "horizon=7000", "learner.shards=2"]),
+        ("newton d=40, every second", ["learner=newton", "d=40", "horizon=1e7", "instances=1", "checkpoint_seconds=1"]),
+        ("grid d=8, default interval", [*GRID, "d=8", "horizon=4000", "learner.shards=2"]),
     ):
         found = measure(*overrides)
         saving = sum(found["saves"])
@@ -135,7 +135,7 @@ def checkpoints() -> None:
 
 def memory() -> None:
     for horizon in ("1e5", "1e6", "1e7"):
-        found = measure("learner=ogd,newton", "d=40", "instances=2", f"horizon={horizon}", "workers=1")
+        found = measure("learner=ogd,newton", "d=40", "instances=1", f"horizon={horizon}", "workers=1")
         print(
             f"T={horizon}:",
             ", ".join(f"{kind} {found[kind] / 1e6:.0f} MB" for kind in ("driver", "LearnerActor", "AdversaryActor")),

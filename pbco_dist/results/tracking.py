@@ -40,8 +40,8 @@ class Tracker:
         with self._news:
             self._closing = (status, report)
             self._news.notify()
-        # Our own database is always waited for, unless the user wants to stop.
-        deadline = float("inf") if self._runs.is_embedded else time.monotonic() + self._timeout
+        # A local database is always waited for, unless the user wants to stop.
+        deadline = float("inf") if self._runs.uri.startswith("sqlite:") else time.monotonic() + self._timeout
         while self._thread.is_alive() and time.monotonic() < deadline:
             self._thread.join(0.1)
             if is_hurried():
