@@ -18,5 +18,5 @@ def compare_with_grid(d: int, step: float, eta_scale: float, horizon: int = 10_0
 
 
 if __name__ == "__main__":
-    for size, spacing in ((1, 0.001), (2, 0.02), (3, 0.05)):
+    for size, spacing in ((1, 0.0025), (2, 0.02), (3, 0.05)):
         print_row(size, spacing, *(shown(compare_with_grid(size, spacing, scale)) for scale in (1, 30)))
