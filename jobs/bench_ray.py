@@ -63,7 +63,7 @@ def _instrumented(result: str, overrides: list[str]) -> None:
     Path(result).write_text(json.dumps({"play": stamps[-1] - stamps[0], "saves": saves, "cpu": time.process_time()}))
 
 
-def measure(*overrides: str, tracking: bool = False) -> dict[str, Any]:
+def measure(*overrides: str, tracking: bool = False, field: str = "VmHWM") -> dict[str, Any]:
     """Times, and the peak resident memory of the driver and, added up, of each kind of actor."""
     peaks: dict[str, dict[int, int]] = {"driver": {}, "ShardActor": {}, "LearnerActor": {}, "AdversaryActor": {}}
     with tempfile.TemporaryDirectory() as folder:
@@ -76,7 +76,8 @@ def measure(*overrides: str, tracking: bool = False) -> dict[str, Any]:
                     kind = "driver" if process is driver else "".join(process.cmdline())[5:].split(".")[0]
                     if kind in peaks:
                         status = Path(f"/proc/{process.pid}/status").read_text()
-                        peaks[kind][process.pid] = 1024 * int(status.split("VmHWM:")[1].split()[0])
+                        size = 1024 * int(status.split(f"{field}:")[1].split()[0])
+                        peaks[kind][process.pid] = max(size, peaks[kind].get(process.pid, 0))
             time.sleep(0.5)
         found = json.loads(Path(folder, "result").read_text())
     return {**found, "wall": time.monotonic() - started, **{kind: sum(own.values()) for kind, own in peaks.items()}}
@@ -157,8 +158,9 @@ def checkpoints() -> None:
 
 
 def memory() -> None:
-    for horizon in ("1e5", "1e6", "1e7"):
-        found = measure("learner=ogd,newton", "d=40", "instances=1", f"horizon={horizon}", "workers=1")
+    """Private memory. Resident memory also counts the pages touched in Ray's object store, whose size is fixed."""
+    for horizon in ("1e5", "1e6"):
+        found = measure("learner=ogd,newton", "d=40", "instances=1", f"horizon={horizon}", "workers=1", field="RssAnon")
         print(
             f"T={horizon}:",
             ", ".join(f"{kind} {found[kind] / 1e6:.0f} MB" for kind in ("driver", "LearnerActor", "AdversaryActor")),
