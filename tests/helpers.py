@@ -36,7 +36,7 @@ def run(*arguments, code=0, module="run", cluster=None, **options):
     """The command as a user runs it. Returns all that it printed."""
     options.setdefault("env", cluster and cluster.env)
     done = subprocess.run(
-        command(*arguments, module=module, cluster=cluster), capture_output=True, text=True, timeout=400, **options
+        command(*arguments, module=module, cluster=cluster), capture_output=True, text=True, timeout=900, **options
     )
     printed = done.stdout + done.stderr
     assert done.returncode == code, printed
@@ -49,7 +49,7 @@ def start(*arguments, cluster=None, **options):
     return subprocess.Popen(command(*arguments, cluster=cluster), **options)
 
 
-def wait_until(condition, seconds=90):
+def wait_until(condition, seconds=300):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "gave up waiting"

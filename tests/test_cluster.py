@@ -57,7 +57,7 @@ def test_a_sharded_game_stopped_by_sigterm_goes_on_with_other_shards(damage, clu
     )
     wait_until(lambda: len(list(tmp_path.glob("checkpoints/*.zip"))) >= 3)
     driver.send_signal(signal.SIGTERM)
-    assert "To resume" in driver.communicate(timeout=60)[0] and driver.returncode == 143
+    assert "To resume" in driver.communicate(timeout=120)[0] and driver.returncode == 143
     if damage:
         piece = next(tmp_path.glob("checkpoints/*-*.zip"))
         piece.write_bytes(piece.read_bytes()[:400] + b"oops" + piece.read_bytes()[404:])

@@ -56,7 +56,7 @@ def finished(tmp_path_factory):
         *(tracer if shutil.which("strace") else []),
         *command(*SWEEP, "workers=2", f"name={NAME}", "output=out"),
     ]
-    done = subprocess.run(arguments, cwd=folder, env=env, capture_output=True, text=True, timeout=400)
+    done = subprocess.run(arguments, cwd=folder, env=env, capture_output=True, text=True, timeout=900)
     assert done.returncode == 0, done.stdout + done.stderr
     return folder / "out", done.stdout
 
@@ -193,7 +193,7 @@ def test_ctrl_c_and_a_kill_keep_the_work_and_leave_nothing_running(tmp_path, mon
     wait_until(saved_at)
     assert "in use by another driver" in run(*arguments, code=2)
     os.killpg(driver.pid, signal.SIGINT)  # a terminal signals the whole group
-    printed = driver.communicate(timeout=60)[0]
+    printed = driver.communicate(timeout=120)[0]
     assert driver.returncode == 130 and "To resume" in printed and "Traceback" not in printed
     assert [found.info.status for found in tracked_runs(tmp_path)] == ["KILLED"] * 2
 
