@@ -18,7 +18,7 @@ from pbco_dist.problem.action_sets import sample_ball
 from pbco_dist.results.stats import Curves, best_of_each, group, mean, ratio
 
 SEARCH, REPORT = "seed=100", "seed=0"
-# None of these had a part in choosing newton's constants.
+# None of newton's constants was fitted to these.
 TABLES = (
     ("ggplot2", "diamonds", "price"),
     ("modeldata", "deliveries", "time_to_delivery"),
