@@ -51,7 +51,7 @@ def test_every_kind_of_fault_leaves_the_table_as_it_was(cluster, tmp_path):
 
 @pytest.mark.parametrize("damage", [False, True])
 def test_a_sharded_game_stopped_by_sigterm_goes_on_with_other_shards(damage, cluster, tmp_path):
-    game = ("learner=kexp", "d=4", "horizon=400", "instances=1")
+    game = ("learner=kexp", "d=4", "horizon=1000", "instances=1")
     driver = start(
         *game, "learner.shards=2", "checkpoint_seconds=0.1", f"output={tmp_path}", UNTRACKED, cluster=cluster
     )
