@@ -1,5 +1,6 @@
 """What the commands share."""
 
+import gc
 import sys
 from collections.abc import Callable
 from typing import NoReturn
@@ -18,4 +19,5 @@ def exit_with(command: Callable[[], int]) -> NoReturn:
         code = REFUSED
     except KeyboardInterrupt:
         code = 130
+    gc.freeze()  # else Python spends over a second on collecting MLflow, Ray and numba
     sys.exit(code)

@@ -4,6 +4,7 @@ import pytest
 from local_cluster import local_cluster
 
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_MODEL_CATALOG_URI="")
+os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112 (Ray's spelling). Else a test beside them starves the workers.
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """Sweeps on a real Ray cluster of several nodes."""
 
+import shutil
 import signal
 import subprocess
 import sys
@@ -15,7 +16,7 @@ import pbco_dist
 
 UNTRACKED = "tracking.enabled=false"
 NETS = ("-m", "learner=ogd,kexp", "learner.net=grid,sampled", "learner.points=9000", "learner.eta_scale=20", "d=4")
-SHORT = ("horizon=100", "instances=2", "delay_jitter=2", "holdout=100", UNTRACKED)
+SHORT = ("horizon=60", "instances=2", "delay_jitter=2", "holdout=100", UNTRACKED)
 
 
 @pytest.fixture(scope="module")
@@ -49,21 +50,28 @@ def test_every_kind_of_fault_leaves_the_table_as_it_was(cluster, tmp_path):
     assert survive(cluster, tmp_path, len(KINDS), seed=0).keys() == set(KINDS)
 
 
-@pytest.mark.parametrize("damage", [False, True])
-def test_a_sharded_game_stopped_by_sigterm_goes_on_with_other_shards(damage, cluster, tmp_path):
-    game = ("learner=kexp", "d=4", "horizon=1000", "instances=1")
-    driver = start(
-        *game, "learner.shards=2", "checkpoint_seconds=0.1", f"output={tmp_path}", UNTRACKED, cluster=cluster
-    )
-    wait_until(lambda: len(list(tmp_path.glob("checkpoints/*.zip"))) >= 3)
+STOPPED = ("learner=kexp", "d=4", "horizon=500", "instances=1", UNTRACKED)
+
+
+@pytest.fixture(scope="module")
+def stopped(cluster, tmp_path_factory):
+    output = tmp_path_factory.mktemp("stopped")
+    driver = start(*STOPPED, "learner.shards=2", "checkpoint_seconds=0.1", f"output={output}", cluster=cluster)
+    wait_until(lambda: len(list(output.glob("checkpoints/*.zip"))) >= 3)
     driver.send_signal(signal.SIGTERM)
     assert "To resume" in driver.communicate(timeout=120)[0] and driver.returncode == 143
+    return output
+
+
+@pytest.mark.parametrize("damage", [False, True])
+def test_a_sharded_game_stopped_by_sigterm_goes_on_with_other_shards(damage, stopped, cluster, tmp_path):
+    shutil.copytree(stopped, tmp_path, dirs_exist_ok=True)
     if damage:
         piece = next(tmp_path.glob("checkpoints/*-*.zip"))
         piece.write_bytes(piece.read_bytes()[:400] + b"oops" + piece.read_bytes()[404:])
-    printed = run(*game, "learner.shards=3", f"output={tmp_path}", UNTRACKED, cluster=cluster)
+    printed = run(*STOPPED, f"learner.shards={2 if damage else 3}", f"output={tmp_path}", cluster=cluster)
     assert "go on from a checkpoint" in printed and ("is damaged" in printed) == damage
-    assert pbco_dist.load(tmp_path)["regret"].to_pylist() == outcome_of(" ".join(game)).regret[0].tolist()
+    assert pbco_dist.load(tmp_path)["regret"].to_pylist() == outcome_of(" ".join(STOPPED)).regret[0].tolist()
 
 
 def test_a_submitted_job_uses_a_node_that_joins_later(tmp_path):

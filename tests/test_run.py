@@ -179,17 +179,18 @@ def test_every_learner_runs_on_diamonds(tmp_path, cluster):
     assert sum(abs(learner.predict(row) - row["price"]) for _, row in stones.iterrows()) / 200 < 1000
 
 
-LONG = ("learner=newton", "horizon=1.5e7", "instances=1", "d=2", "adversary=noisy", "workers=1")
+GAME = ("learner=newton", "horizon=1e5", "instances=1", "d=2", "adversary=noisy", "workers=1")
+SLOWED = ("lockstep=true", "checkpoint_seconds=0.2")  # the game would take minutes
 
 
 def test_ctrl_c_and_a_kill_keep_the_work_and_leave_nothing_running(tmp_path, monkeypatch):
     monkeypatch.setenv("PBCO_TEST_MARK", str(tmp_path))
-    arguments = (*LONG, f"output={tmp_path}")
+    arguments = (*GAME, f"output={tmp_path}")
 
     def saved_at():
         return [file.stat().st_mtime_ns for file in Path(tmp_path).glob("checkpoints/*.zip")]
 
-    driver = start(*arguments, "checkpoint_seconds=0.2", "block=200", start_new_session=True)
+    driver = start(*arguments, *SLOWED, start_new_session=True)
     wait_until(saved_at)
     assert "in use by another driver" in run(*arguments, code=2)
     os.killpg(driver.pid, signal.SIGINT)  # a terminal signals the whole group
@@ -198,12 +199,12 @@ def test_ctrl_c_and_a_kill_keep_the_work_and_leave_nothing_running(tmp_path, mon
     assert [found.info.status for found in tracked_runs(tmp_path)] == ["KILLED"] * 2
 
     before = saved_at()
-    driver = start(*arguments, "checkpoint_seconds=0.2", "block=200")
+    driver = start(*arguments, *SLOWED)
     wait_until(lambda: saved_at() != before)
     driver.kill()
     driver.communicate()
     wait_until(lambda: {process.pid for process in marked_processes(str(tmp_path))} <= {os.getpid()}, 60)
 
     assert "1 job(s) go on from a checkpoint" in run(*arguments)
-    assert pbco_dist.load(tmp_path)["regret"].to_pylist() == outcome_of(" ".join(LONG)).regret[0].tolist()
+    assert pbco_dist.load(tmp_path)["regret"].to_pylist() == outcome_of(" ".join(GAME)).regret[0].tolist()
     assert [found.info.status for found in tracked_runs(tmp_path)] == ["FINISHED"] * 2
