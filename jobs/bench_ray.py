@@ -1,4 +1,4 @@
-"""Sweeps on an embedded Ray. Usage: bench_ray.py {workers,shards,calls,giant,lockstep,checkpoints,memory,cells}…
+"""Sweeps on an embedded Ray. Usage: bench_ray.py {workers,calls,giant,lockstep,checkpoints,memory,cells}…
 
 "Play" is the time from the first job that is ready to the last that is stored, so start-up is left aside.
 """
@@ -15,15 +15,11 @@ from typing import Any
 import numpy as np
 import psutil
 
-from pbco_dist._streams import Key
 from pbco_dist.cluster import runtime
 from pbco_dist.cluster.jobs import make_tasks
 from pbco_dist.cluster.placement import this_machine
-from pbco_dist.cluster.shards import ShardedPart
 from pbco_dist.config.sweep import make_sweep
 from pbco_dist.game import match
-from pbco_dist.learners.learner import Learner
-from pbco_dist.problem.action_sets import sample_ball
 
 GRID = ("learner=kexp", "learner.net=grid", "instances=1")
 
@@ -95,30 +91,6 @@ def workers() -> None:
     print(f"one process without Ray {alone:.1f} s; two workers {shared:.1f} s: {alone / shared:.2f}x")
 
 
-def shards() -> None:
-    """The two take turns, ten rounds at a time, so that a shared machine's changes of pace hit both."""
-    cell, key = make_sweep([*GRID, "d=8"]).cells[0], Key(0, 0)
-    net, contexts = cell.plan().net, sample_ball(np.random.default_rng(0), 10, 8)
-    assert net is not None
-    with runtime.connected(None, this_machine(2), []):
-        import ray
-
-        from pbco_dist.cluster.actors import ShardActor
-
-        actor: Any = ShardActor
-        parts = [ShardedPart([actor.remote() for _ in range(count)], ray.get, net, key) for count in (1, 2)]
-        learners = [Learner(cell.learner, cell.problem.setting, key, net.state_on(part)) for part in parts]
-        times = np.zeros((26, 2))
-        for turn, which in np.ndindex(times.shape):
-            started = time.monotonic()
-            for x in contexts:
-                decision = learners[which].act(x)
-                learners[which].observe(decision, (decision.action - x[0] / 2) ** 2)
-            times[turn, which] = (time.monotonic() - started) / len(contexts)
-    one, two = 1e3 * times[1:].mean(axis=0)
-    print(f"d=8: one shard {one:.1f} ms a round; two {two:.1f} ms: {one / two:.2f}x")
-
-
 def calls() -> None:
     """With a tiny net a round is all calls."""
     counts = (2, 4, 6)
@@ -177,7 +149,7 @@ def cells() -> None:
 
 
 if __name__ == "__main__":
-    benchmarks = {run.__name__: run for run in (workers, shards, calls, giant, lockstep, checkpoints, memory, cells)}
+    benchmarks = {run.__name__: run for run in (workers, calls, giant, lockstep, checkpoints, memory, cells)}
     if sys.argv[1:2] == ["--instrumented"]:
         _instrumented(sys.argv[2], sys.argv[3:])
     elif set(sys.argv[1:]) <= benchmarks.keys():
