@@ -6,17 +6,18 @@ import sys
 from typing import Any
 
 from pbco_dist._cli import FAILED
-from pbco_dist._errors import InputError, describe, format_bytes, redact
+from pbco_dist._errors import describe, redact
+from pbco_dist._planning import print_plan
 from pbco_dist.cluster import runtime
-from pbco_dist.cluster.jobs import job_seconds, make_tasks, round_seconds
-from pbco_dist.cluster.placement import instance_bytes, shape_of, this_machine, wanted_shards
+from pbco_dist.cluster.jobs import job_seconds, make_tasks
+from pbco_dist.cluster.placement import this_machine
 from pbco_dist.config.sweep import Sweep
 from pbco_dist.results import stats
 from pbco_dist.results.folder import StorageError
 from pbco_dist.results.ledger import Ledger
 from pbco_dist.results.mlflow_runs import Runs
 from pbco_dist.results.store import Store
-from pbco_dist.results.terminal import Progress, print_summary, print_table
+from pbco_dist.results.terminal import Progress, print_summary
 from pbco_dist.results.tracking import Tracker
 
 
@@ -43,7 +44,7 @@ def run_sweep(sweep: Sweep) -> int:
     for note in sweep.notes:
         progress.say(note)
     if sweep.options.dry_run:
-        _print_plan(sweep)
+        print_plan(sweep)
         return 0
     if not sweep.ray.address:  # refuse what can never fit before anything is made
         make_tasks({cell: set() for cell in sweep.cells}, [], [this_machine(sweep.options.workers)], sweep.options)
@@ -131,28 +132,3 @@ def _print_directions(sweep: Sweep, store: Store, runs: Runs | None, shortfall: 
 
 def _command(module: str, *arguments: str) -> str:
     return shlex.join([sys.executable, "-m", f"pbco_dist.{module}", *arguments])
-
-
-def _print_plan(sweep: Sweep) -> None:
-    nodes, rows, hours, refusals = [this_machine(sweep.options.workers)], [], 0.0, []
-    for cell in sweep.cells:
-        net, own = cell.plan().net, round_seconds(cell) * cell.problem.setting.horizon * cell.instances / 3600
-        sizes = [f"{net.layout.points:,}" if net else "–", str(wanted_shards(cell, nodes) or "–")]
-        rows.append(
-            [
-                redact(cell.labels()["cell"]),
-                str(cell.instances),
-                *sizes,
-                format_bytes(instance_bytes(cell)),
-                stats.show(own),
-            ]
-        )
-        hours += own
-        try:
-            shape_of(cell, nodes)
-        except InputError as error:
-            refusals.append(f"Not on this machine: {error}")
-    print_table(["cell", "instances", "net points", "shards", "memory a game", "core-hours"], rows, 1, most=len(rows))
-    print(f"{len(rows)} cell(s), about {stats.show(hours)} core-hours. Shards are counted for {nodes[0].cpus} core(s).")
-    for refusal in dict.fromkeys(refusals):
-        print(refusal)

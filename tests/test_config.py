@@ -1,10 +1,13 @@
 """From a command line to cells."""
 
+import re
+
 import pytest
 import yaml
 from helpers import cell_of, run
 
 from pbco_dist import InputError
+from pbco_dist._planning import print_plan
 from pbco_dist.cluster.placement import Node, shape_of
 from pbco_dist.config.compose import CONF
 from pbco_dist.config.sweep import CHOICES, make_sweep
@@ -100,6 +103,14 @@ def test_a_dry_run_prints_the_plan_and_makes_nothing(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_dry_run_counts_the_cores_that_wait_for_calls(capsys):
+    hours = []
+    for shards in (12, 200):
+        print_plan(make_sweep(["learner=kexp", "learner.net=grid", "d=9", "workers=256", f"learner.shards={shards}"]))
+        hours.append(float(re.search(r"about ([\d,.]+) core-hours", capsys.readouterr().out)[1].replace(",", "")))
+    assert hours[1] > 10 * hours[0]
+
+
 def test_text_is_taken_as_typed(tmp_path):
     path = tmp_path / "my ${data} (1), final.csv"
     path.write_text("x,Preis (€)\n1,2\n2,5\n")
@@ -120,6 +131,7 @@ def test_a_config_that_would_be_shadowed_is_refused(tmp_path):
     [
         ("d=6", [Node(64, 10**11)], 0, 1),
         ("d=8", [Node(2, 10**10)], 2, 1),
+        ("d=9", [Node(32, 64 * 10**9)] * 8, 12, 1),
         ("d=9", [Node(1, 2 * 10**9)] * 3, 3, 1),
         ("d=9", [Node(1, 4 * 10**9), Node(1, 2 * 10**9)], 3, 0.5),
         ("d=4 learner.shards=3", [Node(1, 10**9)], 3, 0.3333),

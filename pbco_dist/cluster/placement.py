@@ -14,7 +14,9 @@ from pbco_dist.game.referee import mailbox_size
 
 OBJECT_STORE_BYTES = 256 << 20
 SMALL_BYTES = 256 << 20  # a job within this reserves no memory
-_POINTS_PER_SHARD = 1 << 23  # with fewer, a round's calls cost about as much as its passes
+SHARD_CALL_SECONDS = 2.5e-3  # that each shard adds to a round
+# Calls grow with the shards while passes shrink. With S² times these points, calls are about a quarter of a round.
+_POINTS_PER_SQUARED_SHARD = 1 << 23
 _LARGEST_LOCAL_NET = 1 << 24  # a larger one is checkpointed in pieces, which takes a shard
 
 
@@ -55,7 +57,8 @@ def wanted_shards(cell: Cell, nodes: list[Node]) -> int:
         return 0
     points, shards = plan.net.layout.points, plan.shards
     if shards is None:
-        shards = max(min(sum(node.cpus for node in nodes), points // _POINTS_PER_SHARD), 1)
+        useful = math.isqrt(points // _POINTS_PER_SQUARED_SHARD)
+        shards = max(min(sum(node.cpus for node in nodes), useful), 1)
         fitting = (count for count in range(shards, 4097) if _room(nodes, 0.0, plan.bytes / count) >= count)
         shards = next(fitting, shards)
     return shards if shards > 1 or points > _LARGEST_LOCAL_NET else 0

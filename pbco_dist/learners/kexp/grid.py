@@ -22,7 +22,7 @@ _MOST_COUNTING = 3e8
 
 class Grid:
     name: ClassVar[str] = "grid"
-    seconds_per_point: ClassVar[float] = 4e-10
+    seconds_per_point: ClassVar[float] = 8e-10  # with every core busy
 
     def __init__(self, region: Region, step: float | None, orthant: bool) -> None:
         self.size, self.unit = region.size, step or region.radius / region.size
