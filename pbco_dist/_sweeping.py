@@ -12,6 +12,7 @@ from pbco_dist.cluster import runtime
 from pbco_dist.cluster.jobs import job_seconds, make_tasks
 from pbco_dist.cluster.placement import this_machine
 from pbco_dist.config.sweep import Sweep
+from pbco_dist.game.cell import Cell
 from pbco_dist.results import stats
 from pbco_dist.results.folder import StorageError
 from pbco_dist.results.ledger import Ledger
@@ -19,6 +20,8 @@ from pbco_dist.results.mlflow_runs import Runs
 from pbco_dist.results.store import Store
 from pbco_dist.results.terminal import Progress, print_summary
 from pbco_dist.results.tracking import Tracker
+
+_MOST_LISTED = 12
 
 
 class _Stop:
@@ -99,25 +102,33 @@ def _play(sweep: Sweep, ledger: Ledger, tracker: Tracker, progress: Progress, st
 
 
 def _conclude(sweep: Sweep, store: Store, ledger: Ledger) -> dict[str, bytes]:
-    from pbco_dist.results.page import write_report
+    from pbco_dist.results.page import current_report
 
     stored = stats.read_curves(store)
     wanted = {cell.id: cell.instances for cell in sweep.cells if cell not in ledger.missing}
     if rows := stats.summary_rows([cell.first(wanted[cell.id]) for cell in stored if cell.id in wanted]):
         print_summary(rows)
+    if sweep.options.keep_learners:
+        _print_learners(store, [cell for cell in sweep.cells if cell.id in wanted])
     for cell in sweep.cells:
         if failure := ledger.failures.get(cell.id):
             print(f"FAILED {redact(cell.labels()['cell'])}: {failure.cause}")
             print(f"  details: {store.folder.show(f'failures/{cell.id}.json')}")
-    return write_report(store, stored)
+    return current_report(store, stored)
+
+
+def _print_learners(store: Store, cells: list[Cell]) -> None:
+    print(f"Learners: {store.folder.show('learners/CELL/INSTANCE.zip')}, where CELL is")
+    for cell in cells[:_MOST_LISTED]:
+        print(f"  {cell.id}  {redact(cell.labels()['cell'])}")
+    if len(cells) > _MOST_LISTED:
+        print("  … and so on: see the column `cell` of report/summary.csv.")
 
 
 def _print_directions(sweep: Sweep, store: Store, runs: Runs | None, shortfall: str | None, has_report: bool) -> None:
     print(f"Results: {store.folder.shown}")
     if has_report:
         print(f"Report: {store.folder.show('report/index.html')}")
-    if sweep.options.keep_learners:
-        print(f"Learners: {store.folder.show('learners/CELL/INSTANCE.zip')}")
     if shortfall:
         tracking = [
             *(["--uri", sweep.tracking.uri] if sweep.tracking.uri else []),

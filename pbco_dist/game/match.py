@@ -139,6 +139,7 @@ class Match:
 
     def _keep(self, learner: Learner) -> bytes:
         learner._encoder = self._problem.stage.encoder
+        learner._count = self.t  # the compiled referee numbers no decisions
         learner._open.clear()  # their feedback was due after the last round
         return serialise(learner)
 

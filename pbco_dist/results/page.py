@@ -1,9 +1,12 @@
 """The report: one self-contained page, with its figures and tables as files beside it."""
 
 import base64
+import contextlib
 import csv
 import io
+import json
 import math
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +14,31 @@ import jinja2
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from pbco_dist._spec import digest
 from pbco_dist.results import figures, stats
+from pbco_dist.results.folder import StorageError
+from pbco_dist.results.rows import package_versions
 from pbco_dist.results.stats import Curves, Row
 from pbco_dist.results.store import Store
 
 _MOST_ROWS = 600
+_CONTENTS = "report/contents.json"
+
+
+def current_report(store: Store, cells: list[Curves]) -> dict[str, bytes]:
+    """The report's files. Drawing takes seconds, so they are written again only if outdated or damaged."""
+    with contextlib.suppress(StorageError, ValueError, KeyError, TypeError):
+        contents = json.loads(store.folder.read(_CONTENTS))
+        if contents["source"] == _source(store, cells):
+            files = {name: store.folder.read(f"report/{name}") for name in contents["checksums"] if "/" not in name}
+            if _checksums(files) == contents["checksums"]:
+                return files
+    return write_report(store, cells)
 
 
 def write_report(store: Store, cells: list[Curves]) -> dict[str, bytes]:
     """Write report/ into the store, and return its files by name."""
+    source = _source(store, cells)
     tables = {
         "summary": stats.summary_rows(cells),
         "exponents": stats.exponent_rows(cells),
@@ -59,7 +78,17 @@ def write_report(store: Store, cells: list[Curves]) -> dict[str, bytes]:
     files["index.html"] = page.encode()
     for name, content in files.items():
         store.folder.write(f"report/{name}", content)
+    store.folder.write(_CONTENTS, json.dumps({"source": source, "checksums": _checksums(files)}).encode())
     return files
+
+
+def _source(store: Store, cells: list[Curves]) -> str:
+    games = [(cell.id, cell.planned, zlib.crc32(cell.regret.tobytes())) for cell in cells]
+    return digest([store.marker()["sweep"], games, store.failures(), package_versions()])
+
+
+def _checksums(files: dict[str, bytes]) -> dict[str, int]:
+    return {name: zlib.crc32(content) for name, content in files.items()}
 
 
 def _to_csv(rows: list[Row]) -> bytes:

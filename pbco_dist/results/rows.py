@@ -21,7 +21,7 @@ _PACKAGES = ("pbco-dist", "numpy", "numba", "scipy", "pyarrow", "ray", "hydra-co
 
 
 @functools.cache
-def _versions() -> dict[str, str]:
+def package_versions() -> dict[str, str]:
     found = {"python": platform.python_version()}
     for name in _PACKAGES:
         with contextlib.suppress(metadata.PackageNotFoundError):
@@ -40,7 +40,7 @@ def _redacted(value: Any) -> Any:
 def make_record(cell: "Cell") -> Record:
     described = {"labels": cell.labels(), "config": cell.config(), "derived": cell.derived()}
     identity = {"cell": cell.id, "problem": cell.problem.id, "instances": cell.instances}
-    return {**identity, **_redacted(described), "versions": _versions()}
+    return {**identity, **_redacted(described), "versions": package_versions()}
 
 
 def flat_keys(record: Record) -> dict[str, Any]:
