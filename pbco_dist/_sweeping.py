@@ -6,7 +6,7 @@ import sys
 from typing import Any
 
 from pbco_dist._cli import FAILED
-from pbco_dist._errors import describe, redact
+from pbco_dist._errors import redact
 from pbco_dist._planning import print_plan
 from pbco_dist.cluster import runtime
 from pbco_dist.cluster.jobs import job_seconds, make_tasks
@@ -68,10 +68,8 @@ def run_sweep(sweep: Sweep) -> int:
             if not stop():
                 report = _conclude(sweep, store, ledger)
             status = "KILLED" if stop() and ledger.missing else "FAILED" if ledger.failures else "FINISHED"
-        except StorageError as error:
-            progress.say(
-                f"error: {describe(error)} What was stored is whole. Mend that, and run the same command again."
-            )
+        except (StorageError, runtime.NodeLostError) as error:
+            progress.say(f"error: {error} What was stored is whole. Mend that, and run the same command again.")
             return FAILED
         finally:
             shortfall = tracker.close(status, report, lambda: stop() or not report)
@@ -87,7 +85,6 @@ def _play(sweep: Sweep, ledger: Ledger, tracker: Tracker, progress: Progress, st
     with runtime.connected(sweep.ray.address, this_machine(sweep.options.workers), sweep.code_folders) as nodes:
         from pbco_dist.cluster.driver import Driver
 
-        stop.listen()  # Ray has taken SIGTERM for itself
         tasks = make_tasks(ledger.missing, checkpoints, nodes, sweep.options)
         tracker.begin()
         progress.begin((task.job, job_seconds(task.job), task.checkpoint.t if task.checkpoint else 0) for task in tasks)
@@ -97,7 +94,6 @@ def _play(sweep: Sweep, ledger: Ledger, tracker: Tracker, progress: Progress, st
             Driver(ledger, sweep.options, stop).run(tasks)
         finally:
             progress.end()
-    stop.listen()
     ledger.useful_checkpoints()
 
 

@@ -194,28 +194,35 @@ def test_every_learner_runs_on_diamonds(tmp_path, cluster):
     assert sum(abs(learner.predict(row) - row["price"]) for _, row in stones.iterrows()) / 200 < 1000
 
 
-GAME = ("learner=newton", "horizon=1e5", "instances=1", "d=2", "adversary=noisy", "workers=1")
-SLOWED = ("lockstep=true", "checkpoint_seconds=0.2")  # the game would take minutes
+GAME = ("learner=newton", "horizon=1e6", "instances=1", "d=2", "adversary=noisy", "workers=1")
+SLOWED = ("lockstep=true", "checkpoint_seconds=0.2")  # the game would take many minutes
 
 
-def test_ctrl_c_and_a_kill_keep_the_work_and_leave_nothing_running(tmp_path, monkeypatch):
+def test_signals_and_kills_keep_the_work_and_leave_nothing_running(tmp_path, monkeypatch):
     monkeypatch.setenv("PBCO_TEST_MARK", str(tmp_path))
     arguments = (*GAME, f"output={tmp_path}")
 
     def saved_at():
         return [file.stat().st_mtime_ns for file in Path(tmp_path).glob("checkpoints/*.zip")]
 
-    driver = start(*arguments, *SLOWED, start_new_session=True)
-    wait_until(saved_at)
-    assert "in use by another driver" in run(*arguments, code=2)
-    os.killpg(driver.pid, signal.SIGINT)  # a terminal signals the whole group
-    printed = driver.communicate(timeout=120)[0]
-    assert driver.returncode == 130 and "To resume" in printed and "Traceback" not in printed
-    assert [found.info.status for found in tracked_runs(tmp_path)] == ["KILLED"] * 2
+    def start_until_saved(**options):
+        before, driver = saved_at(), start(*arguments, *SLOWED, **options)
+        wait_until(lambda: saved_at() != before)
+        return driver
 
-    before = saved_at()
-    driver = start(*arguments, *SLOWED)
-    wait_until(lambda: saved_at() != before)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        driver = start_until_saved(start_new_session=True)
+        assert "in use by another driver" in run(*arguments, code=2)
+        os.killpg(driver.pid, number)  # a terminal and `timeout` signal the whole group, Ray included
+        printed = driver.communicate(timeout=60)[0]
+        assert driver.returncode == 128 + number and "To resume" in printed and "Traceback" not in printed
+        assert [found.info.status for found in tracked_runs(tmp_path)] == ["KILLED"] * 2
+
+    driver = start_until_saved()
+    next(process for process in psutil.Process(driver.pid).children() if process.name() == "raylet").kill()
+    assert "Ray has died" in driver.communicate(timeout=120)[0] and driver.returncode == 1
+
+    driver = start_until_saved()
     driver.kill()
     driver.communicate()
     wait_until(lambda: {process.pid for process in marked_processes(str(tmp_path))} <= {os.getpid()}, 60)

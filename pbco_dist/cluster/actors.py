@@ -1,6 +1,7 @@
 """The three kinds of actor. Each is reused from job to job."""
 
 import os
+import signal
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -41,7 +42,9 @@ def _get(references: Any) -> Any:
 
 class _Actor:
     def __init__(self) -> None:
+        """Undo what was meant for an embedded Ray's own processes."""
         os.environ["HOME"] = os.environ.get(REAL_HOME) or os.environ.get("HOME", "")
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})  # or users' subprocesses would inherit the block
 
     def check(self, digest: str) -> str:
         """Returns the node's id."""

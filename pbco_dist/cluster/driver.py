@@ -1,6 +1,7 @@
 """Keeps crews at work until no job is left. Ray places them; the driver only asks for more while jobs wait."""
 
 import asyncio
+import contextlib
 import sys
 import time
 from collections import deque
@@ -16,12 +17,14 @@ from pbco_dist.cluster.actors import Status
 from pbco_dist.cluster.crew import Crew
 from pbco_dist.cluster.jobs import Task
 from pbco_dist.cluster.placement import Shape
+from pbco_dist.cluster.runtime import require_own_node
 from pbco_dist.config.sweep import Options
 from pbco_dist.game.match import Failure, InterruptedPlayError
 from pbco_dist.results.ledger import Ledger
 
 _SLICE_SECONDS = 1.0  # how long an actor plays before it reports
 _STOP_SECONDS = 6.0  # how long a stop waits for checkpoints
+_WATCH_SECONDS = 2.0
 _MOST_WAITING = 8  # reservations of one shape that are asked for ahead; an autoscaler sees them as demand
 _PLAY_PER_CHECKPOINT = 25  # times the last checkpoint's duration, so that saving stays a small share
 
@@ -40,7 +43,14 @@ class Driver:
         for task in tasks:
             queues.setdefault(task.shape, deque()).append(task)
         # The largest reservations ask first. Every crew ends with its queue, so none waits for ever.
-        await asyncio.gather(*(self._staff(shape, queues[shape]) for shape in sorted(queues, reverse=True)))
+        staffing = asyncio.gather(*(self._staff(shape, queues[shape]) for shape in sorted(queues, reverse=True)))
+        try:
+            while not (await asyncio.wait([staffing], timeout=_WATCH_SECONDS))[0]:
+                require_own_node()
+        finally:
+            staffing.cancel()
+            with contextlib.suppress(asyncio.CancelledError):
+                await staffing
 
     async def _staff(self, shape: Shape, queue: deque[Task]) -> None:
         crews: dict[asyncio.Task[None], Crew] = {}

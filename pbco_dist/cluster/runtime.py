@@ -5,11 +5,13 @@ import logging
 import os
 import secrets
 import shutil
+import signal
 import site
 import socket
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import psutil
 
@@ -27,6 +29,18 @@ QUIET = {
 }
 # Despite its name this works on Linux, where it alone keeps Ray from using the LAN address.
 LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+
+
+class NodeLostError(Exception):
+    """The driver's own node is gone, and no other can take its place."""
+
+
+def require_own_node() -> None:
+    import ray
+
+    own = ray.get_runtime_context().get_node_id()
+    if not any(node["Alive"] and node["NodeID"] == own for node in ray.nodes()):
+        raise NodeLostError("Ray has died on the driver's machine, perhaps out of memory.")
 
 
 def private_home(folder: Path) -> dict[str, str]:
@@ -74,13 +88,32 @@ def _joined(address: str) -> Iterator[None]:
 
     _require_listener(address)
     try:
-        ray.init(address=address, logging_level=logging.ERROR)
+        with _sheltered():
+            ray.init(address=address, logging_level=logging.ERROR)
     except Exception as error:
         raise InputError(f"ray.address={redact(address)}: cannot join: {describe(error).splitlines()[0]}") from None
     try:
         yield
     finally:
-        ray.shutdown()
+        with _sheltered():
+            ray.shutdown()
+
+
+@contextlib.contextmanager
+def _sheltered() -> Iterator[None]:
+    """Keep the driver's signal handlers, which Ray replaces, and keep SIGTERM from the processes that start here.
+
+    `timeout` and systemd signal a whole group. Ray must outlive that, or the driver could not save its games.
+    """
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
+    try:
+        with mock.patch("ray._private.utils.set_sigterm_handler"):
+            yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 def _require_listener(address: str) -> None:
@@ -105,11 +138,17 @@ def _embedded(here: Node) -> Iterator[None]:
     # Ray's sockets lie below this folder, and a socket's path is short.
     folder = Path(tempfile.mkdtemp(prefix="pbco-", dir=None if len(tempfile.gettempdir()) < 20 else "/tmp"))
     earlier = set(psutil.Process().children(recursive=True))
+
+    def kill_all(*_: object, **__: object) -> None:
+        for process in set(psutil.Process().children(recursive=True)) - earlier:
+            with contextlib.suppress(psutil.Error):
+                process.kill()
+
     try:
         (folder / ".ray").mkdir(0o700)
         (folder / ".ray" / "auth_token").touch(0o600)
         (folder / ".ray" / "auth_token").write_text(secrets.token_hex(32))  # else Ray announces its own
-        with environment(private_home(folder)):
+        with environment(private_home(folder)), _sheltered():
             ray.init(
                 address="local",
                 num_cpus=here.cpus,
@@ -122,9 +161,8 @@ def _embedded(here: Node) -> Iterator[None]:
             )
         yield
     finally:
-        ours = set(psutil.Process().children(recursive=True)) - earlier
-        ray.shutdown()
-        for process in ours:
-            with contextlib.suppress(psutil.Error):
-                process.kill()
+        # Ray's own way waits for each process to answer SIGTERM, and misses the workers.
+        with _sheltered(), mock.patch("ray._private.node.Node.kill_all_processes", kill_all):
+            ray.shutdown()
+        kill_all()  # also after a start that failed
         shutil.rmtree(folder, ignore_errors=True)
