@@ -92,6 +92,22 @@ def test_kexp_on_a_net(d, options, batch, offset):
     assert np.abs(learner.weights).max() > 1e-3
 
 
+def test_kexp_one_step_at_a_time_where_rounding_grows():
+    """In this game the oracle parts from itself if its contexts are rounded, so it restarts from our weights."""
+    learner, rng = make_learner("kexp", 4, 1000, net="grid", eta_scale=3), Key(0, 0).stream("learner")
+    oracle = oracles.Kexp(points_of(learner), *derived(learner, "eta", "epsilon"))
+    for x, target in zip(*linear_problem(4, 120), strict=True):
+        decision = learner.act(x)  # applies the last update
+        weights = learner._state.part.weights.astype(float)
+        np.testing.assert_allclose(weights / weights.sum(), oracle.p, rtol=1e-4)
+        oracle.p = weights / weights.sum()
+        action, memo = oracle.act(x, rng.random(2))
+        assert decision.action == pytest.approx(action, abs=1e-6)
+        loss = abs(decision.action - target) - 1
+        learner.observe(decision, loss)
+        oracle.observe(memo, loss)
+
+
 def test_kexp_on_a_network():
     learner = make_learner("kexp", 2, 1000, model={"name": "network", "gain": 0.9}, points=500, eta_scale=20)
     predict = partial(oracles.network, hidden=3, gain=0.9)
