@@ -14,7 +14,7 @@ def _main() -> int:
     arguments = parser.parse_args()
 
     from pbco_dist.results.mlflow_runs import Runs
-    from pbco_dist.results.page import write_report
+    from pbco_dist.results.page import current_report
     from pbco_dist.results.stats import read_curves
     from pbco_dist.results.store import Store
     from pbco_dist.results.tracking import Tracker
@@ -33,7 +33,7 @@ def _main() -> int:
         for name, record in failures.items():
             tracker.tell(name, "fail", record, record["cause"])
         status = "FAILED" if failures else "KILLED" if partial else "FINISHED"
-        if shortfall := tracker.close(status, write_report(store, cells), lambda: False):
+        if shortfall := tracker.close(status, current_report(store, cells), lambda: False):
             raise InputError(f"MLflow could not be filled: {shortfall}")
     print(*runs.directions(), sep="\n")
     return 0

@@ -63,7 +63,7 @@ class Checkpoints:
 
     def remove_strays(self) -> None:
         """Pieces of a first checkpoint that was never completed."""
-        names = self._folder.names("checkpoints")
+        names = set(self._folder.names("checkpoints"))
         for name in names:
             if f"{name.split('.')[0]}.zip" not in names:
                 self._folder.remove(name)

@@ -105,7 +105,9 @@ def _decode(content: bytes, target: str, encoding: str | None, notes: list[str])
         if encoding:
             raise InputError(f"adversary.encoding: the file is not {encoding} text ({error}).") from None
     patched = content.decode("utf-8", "replace")
-    if patched.count("\ufffd") <= len(patched) - len(patched.encode("ascii", "ignore")) - patched.count("\ufffd"):
+    broken = patched.count("\ufffd")
+    whole_non_ascii = len(patched) - len(patched.encode("ascii", "ignore")) - broken
+    if broken <= whole_non_ascii:
         line = patched.count("\n", 0, patched.index("\ufffd")) + 1
         raise InputError(f"adversary.path: line {line} has a byte that is not UTF-8, unlike the rest. Correct it.")
     # A wrong guess can misspell a label, but it keeps labels apart and changes no number.
