@@ -20,8 +20,12 @@ from pbco_dist.game.opponent import Opponent
 DOCS = Path(__file__).parent.parent / "docs"
 OWN = DOCS / "examples" / "own"
 BROKEN = """
-import os
+import os, signal
 from two_sided import TwoSided
+
+class Terminated:
+    def __del__(self):  # here Python prints an exception and goes on, so a SIGTERM must not become one
+        signal.raise_signal(signal.SIGTERM)
 
 class Broken(TwoSided):
     def __init__(self, setting, rng, how, token):
@@ -34,6 +38,8 @@ class Broken(TwoSided):
             raise KeyError("no luck")
         if self.how == "exits":
             os._exit(1)
+        if self.how == "terminated":
+            Terminated()
         decision.action = float("nan")
         return decision
 """
@@ -48,7 +54,7 @@ def test_the_docs_learner_runs_on_workers_beside_cells_that_fail_alone(cluster, 
     sweep = [
         "-m",
         "learner=zero,two_sided,broken",
-        "learner.how=raises,nan,exits",
+        "learner.how=raises,nan,exits,terminated",
         "d=3",
         "horizon=3000",
         "instances=2",
@@ -63,13 +69,14 @@ def test_the_docs_learner_runs_on_workers_beside_cells_that_fail_alone(cluster, 
     regrets = dict(zip(*finals.to_pydict().values(), strict=True))
     assert regrets.keys() == {"zero", "two_sided"} and regrets["two_sided"] < regrets["zero"] / 2
     runs = tracked_runs(tmp_path / "out")
-    assert sorted(found.info.status for found in runs) == ["FAILED"] * 4 + ["FINISHED"] * 2
+    assert sorted(found.info.status for found in runs) == ["FAILED"] * 5 + ["FINISHED"] * 2
     causes, page = (
         " ".join(found.data.tags.get("pbco.cause", "") for found in runs),
         (tmp_path / "out/report/index.html").read_text(),
     )
     for cause in ("no luck", "played nan", "died 2 time(s)"):
         assert cause in printed and cause in causes and cause in page
+    assert printed.count("died 2 time(s)") == 2
     stored = b"".join(file.read_bytes() for file in (tmp_path / "out").rglob("*") if file.is_file())
     assert "hunter2" not in printed and b"hunter2" not in stored
 

@@ -42,7 +42,9 @@ def _get(references: Any) -> Any:
 
 class _Actor:
     def __init__(self) -> None:
-        """Undo what was meant for an embedded Ray's own processes."""
+        # Ray turns SIGTERM into an exception, which a finalizer prints and swallows. An actor has nothing to tidy.
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        # Undo what was meant for an embedded Ray's own processes.
         os.environ["HOME"] = os.environ.get(REAL_HOME) or os.environ.get("HOME", "")
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})  # or users' subprocesses would inherit the block
 
