@@ -1,6 +1,7 @@
 """The actors that play a job together, reserved at once so that none can starve another."""
 
 import asyncio
+import contextlib
 from typing import Any
 
 import ray
@@ -14,6 +15,7 @@ from pbco_dist.game.cell import Job
 from pbco_dist.results.checkpoints import Checkpoint, Checkpoints
 
 _PIECE_POINTS = 1 << 22
+_START_SECONDS = 5.0  # how long a dismissal waits for actors that are still starting
 
 
 class Crew:
@@ -22,6 +24,7 @@ class Crew:
         self.shard_nodes: list[str] = []
         self._group: Any = None
         self._actors: list[Any] = []
+        self._checks: list[Any] = []
 
     async def reserve(self) -> None:
         bundle = {"CPU": self.shape.cpus, **({"memory": self.shape.memory} if self.shape.memory else {})}
@@ -29,11 +32,16 @@ class Crew:
         await self._group.ready()
         self.is_placed = True
 
-    def dismiss(self) -> None:
-        for actor in self._actors:
-            ray.kill(actor)
-        if self._group:
-            remove_placement_group(self._group)
+    async def dismiss(self) -> None:
+        try:
+            # An actor that is killed while it starts may print a crash dump on the user's terminal.
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(asyncio.gather(*self._checks, return_exceptions=True), _START_SECONDS)
+        finally:
+            for actor in self._actors:
+                ray.kill(actor)
+            if self._group:
+                remove_placement_group(self._group)
 
     async def _hire(self) -> None:
         kinds = [
@@ -45,7 +53,8 @@ class Crew:
             options = {"scheduling_strategy": PlacementGroupSchedulingStrategy(self._group, bundle)}
             self._actors.append(kind.options(**options).remote())  # type: ignore[attr-defined]
         self.learner, self._adversary, *self._shards = self._actors
-        self.shard_nodes = (await asyncio.gather(*(actor.check.remote(kernel_digest()) for actor in self._actors)))[2:]
+        self._checks = [actor.check.remote(kernel_digest()) for actor in self._actors]
+        self.shard_nodes = (await asyncio.gather(*self._checks))[2:]
 
     async def open(self, job: Job, data: Any, checkpoint: Checkpoint | None, checkpoints: Checkpoints) -> bool:
         """Set the job up, from its checkpoint if it has one. False if that proves damaged."""

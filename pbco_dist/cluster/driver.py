@@ -79,7 +79,7 @@ class Driver:
                     if not await self._attempt(crew, queue.popleft(), queue):
                         return
             finally:
-                crew.dismiss()
+                await crew.dismiss()
 
     async def _attempt(self, crew: Crew, task: Task, queue: deque[Task]) -> bool:
         """False if the crew is of no further use. All of it is then replaced, so no update is applied twice."""
