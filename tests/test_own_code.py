@@ -20,7 +20,7 @@ from pbco_dist.game.opponent import Opponent
 DOCS = Path(__file__).parent.parent / "docs"
 OWN = DOCS / "examples" / "own"
 BROKEN = """
-import os, signal
+import multiprocessing, os, signal
 from two_sided import TwoSided
 
 class Terminated:
@@ -40,6 +40,10 @@ class Broken(TwoSided):
             os._exit(1)
         if self.how == "terminated":
             Terminated()
+            child = multiprocessing.get_context("fork").Process(target=signal.raise_signal, args=(signal.SIGTERM,))
+            child.start()
+            child.join()
+            assert child.exitcode == -signal.SIGTERM
         decision.action = float("nan")
         return decision
 """
@@ -76,7 +80,7 @@ def test_the_docs_learner_runs_on_workers_beside_cells_that_fail_alone(cluster, 
     )
     for cause in ("no luck", "played nan", "died 2 time(s)"):
         assert cause in printed and cause in causes and cause in page
-    assert printed.count("died 2 time(s)") == 2
+    assert printed.count("died 2 time(s)") == 1 and printed.count("played nan") == 2  # SIGTERM ended no game
     stored = b"".join(file.read_bytes() for file in (tmp_path / "out").rglob("*") if file.is_file())
     assert "hunter2" not in printed and b"hunter2" not in stored
 

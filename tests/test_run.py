@@ -1,5 +1,6 @@
 """The command with its own embedded Ray, MLflow and Hydra: nothing here is mocked."""
 
+import contextlib
 import csv
 import ipaddress
 import json
@@ -210,12 +211,19 @@ def test_signals_and_kills_keep_the_work_and_leave_nothing_running(tmp_path, mon
         wait_until(lambda: saved_at() != before)
         return driver
 
-    for number in (signal.SIGINT, signal.SIGTERM):
+    def signal_every_process(pid, number):
+        for process in [*psutil.Process(pid).children(recursive=True), psutil.Process(pid)]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.send_signal(number)
+
+    # A terminal signals the driver's group. systemd and Slurm signal the workers too, which are outside it.
+    for send, number in ((os.killpg, signal.SIGINT), (signal_every_process, signal.SIGTERM)):
         driver = start_until_saved(start_new_session=True)
         assert "in use by another driver" in run(*arguments, code=2)
-        os.killpg(driver.pid, number)  # a terminal and `timeout` signal the whole group, Ray included
+        send(driver.pid, number)
         printed = driver.communicate(timeout=60)[0]
         assert driver.returncode == 128 + number and "To resume" in printed and "Traceback" not in printed
+        assert "worker died" not in printed, printed  # or its games could not have been saved
         assert [found.info.status for found in tracked_runs(tmp_path)] == ["KILLED"] * 2
 
     driver = start_until_saved()

@@ -40,13 +40,22 @@ def _get(references: Any) -> Any:
         raise InterruptedPlayError(type(error).__name__) from None
 
 
+def _outlive_sigterm() -> None:
+    """systemd and Slurm signal every process, and the driver needs its actors to save their games.
+
+    Ray ends an actor by other means. Users' subprocesses must still answer the signal, so it is
+    neither ignored nor left blocked: they would inherit both.
+    """
+    signal.signal(signal.SIGTERM, lambda *_: None)
+    os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})
+
+
 class _Actor:
     def __init__(self) -> None:
-        # Ray turns SIGTERM into an exception, which a finalizer prints and swallows. An actor has nothing to tidy.
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        # Undo what was meant for an embedded Ray's own processes.
+        # The private home was meant for an embedded Ray's own processes.
         os.environ["HOME"] = os.environ.get(REAL_HOME) or os.environ.get("HOME", "")
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGTERM})  # or users' subprocesses would inherit the block
+        _outlive_sigterm()
 
     def check(self, digest: str) -> str:
         """Returns the node's id."""

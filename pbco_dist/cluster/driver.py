@@ -91,7 +91,7 @@ class Driver:
             failure = Failure(describe(error.cause), redact(str(error)))
         except RayError as error:
             lost, failure = True, Failure(type(error).__name__, redact(str(error)))
-        if lost and self._is_stopping():  # a scheduler's SIGTERM reaches the workers too
+        if lost and self._is_stopping():  # a scheduler's SIGTERM ends a joined cluster too
             return False
         if lost:
             task.failures += 1

@@ -103,7 +103,7 @@ def _joined(address: str) -> Iterator[None]:
 def _sheltered() -> Iterator[None]:
     """Keep the driver's signal handlers, which Ray replaces, and keep SIGTERM from the processes that start here.
 
-    `timeout` and systemd signal a whole group. Ray must outlive that, or the driver could not save its games.
+    `timeout`, systemd and Slurm signal them too. Ray must outlive that, or the driver could not save its games.
     """
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
