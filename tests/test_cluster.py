@@ -16,7 +16,7 @@ import pbco_dist
 
 UNTRACKED = "tracking.enabled=false"
 NETS = ("-m", "learner=ogd,kexp", "learner.net=grid,sampled", "learner.points=9000", "learner.eta_scale=20", "d=4")
-SHORT = ("horizon=60", "instances=2", "delay_jitter=2", "holdout=100", UNTRACKED)
+SHORT = ("horizon=100", "instances=2", "delay_jitter=2", "holdout=100", UNTRACKED)
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +69,7 @@ def test_a_sharded_game_stopped_by_sigterm_goes_on_with_other_shards(damage, sto
     if damage:
         piece = next(tmp_path.glob("checkpoints/*-*.zip"))
         piece.write_bytes(piece.read_bytes()[:400] + b"oops" + piece.read_bytes()[404:])
-    printed = run(*STOPPED, f"learner.shards={2 if damage else 3}", f"output={tmp_path}", cluster=cluster)
+    printed = run(*STOPPED, "learner.shards=3", f"output={tmp_path}", cluster=cluster)
     assert "go on from a checkpoint" in printed and ("is damaged" in printed) == damage
     assert pbco_dist.load(tmp_path)["regret"].to_pylist() == outcome_of(" ".join(STOPPED)).regret[0].tolist()
 
