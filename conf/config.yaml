@@ -9,20 +9,23 @@ defaults:
 d: 10             # the contexts' dimension; a table brings its own
 horizon: 10000    # rounds in a game
 instances: 50     # independent games in a cell
-seed: 0
+seed: 0           # of every random stream
 delay: 0          # rounds until a loss is revealed
 delay_jitter: 0   # a further random delay, uniform from 0 to this
 holdout: 0        # fresh contexts on which the averaged parameters' excess risk is measured
+tune: 0           # trials in which to search each learner's keys, for each problem
+tune_instances: 4   # games that a trial plays; they are never reported
 
 name: null        # the sweep's name; by default that of +sweep, or "run"
 output: null      # a folder or an object-store URI; by default results/NAME
-workers: null     # by default every core
+workers: null     # by default every core; 0 plays in this process, without Ray
 block: null       # rounds that an oblivious adversary commits at a time; by default adaptive
-lockstep: false   # one round at a time, as an adaptive adversary always plays
-keep_learners: false
-checkpoint_seconds: 60
+lockstep: false   # one round at a time
+keep_learners: false     # save each game's learner
+trace: 0                 # keep every round of this many instances
+checkpoint_seconds: 60   # between saves of a game in progress
 retries: 5        # of a job whose worker dies, counted since its last checkpoint
-dry_run: false
+dry_run: false    # show the plan and its cost, and play nothing
 
 ray:
   address: null   # auto or HOST:PORT joins a cluster; by default an embedded Ray starts

@@ -12,7 +12,7 @@ import numpy as np
 import vowpalwabbit
 
 from pbco_dist import make_learner
-from pbco_dist._streams import Key
+from pbco_dist.base.streams import Key
 from pbco_dist.config.sweep import make_sweep
 from pbco_dist.game.referee import CompiledReferee
 from pbco_dist.problem.action_sets import sample_ball

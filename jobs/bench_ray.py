@@ -26,8 +26,8 @@ GRID = ("learner=kexp", "learner.net=grid", "instances=1")
 
 def _instrumented(result: str, overrides: list[str]) -> None:
     """In a process of its own: the sweep as the command runs it, with a clock on the ledger and on saving."""
-    from pbco_dist._sweeping import run_sweep
-    from pbco_dist.results.ledger import Ledger
+    from pbco_dist.store.ledger import Ledger
+    from pbco_dist.sweep.running import run_sweep
 
     stamps: list[float] = []
     saves: list[float] = []

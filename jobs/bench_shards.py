@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from pbco_dist._streams import Key
+from pbco_dist.base.streams import Key
 from pbco_dist.cluster import runtime
 from pbco_dist.cluster.placement import this_machine
 from pbco_dist.cluster.shards import Shard, ShardedPart
 from pbco_dist.config.sweep import make_sweep
 from pbco_dist.game.cell import Cell
-from pbco_dist.learners.learner import Learner
+from pbco_dist.library.learner import Learner
 from pbco_dist.problem.action_sets import sample_ball
 
 TURNS, ROUNDS = 60, 5

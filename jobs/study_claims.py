@@ -6,7 +6,7 @@ import sys
 from sweeps import print_row, run, shown
 
 import pbco_dist
-from pbco_dist.results.stats import Curves, exponent, group, mean, paired_finals, ratio
+from pbco_dist.analysis.stats import Curves, exponent, group, mean, paired_finals, ratio
 
 LONGEST = ("learner=zero,ogd,flaxman,kexp", "loss=squared", "d=10,40", "horizon=1e5,1e6,1e7", "instances=5")
 

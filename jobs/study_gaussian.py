@@ -3,10 +3,10 @@
 import numpy as np
 from sweeps import print_row, shown
 
+from pbco_dist.analysis.stats import Estimate, bootstrap
 from pbco_dist.config.sweep import make_sweep
 from pbco_dist.game.cell import Job
 from pbco_dist.game.match import play
-from pbco_dist.results.stats import Estimate, bootstrap
 
 
 def compare_with_grid(d: int, step: float, eta_scale: float, horizon: int = 10_000, instances: int = 50) -> Estimate:

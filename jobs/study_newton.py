@@ -12,10 +12,10 @@ from scipy.stats import gmean
 from sweeps import print_row, run, shown
 
 from pbco_dist import make_learner
+from pbco_dist.analysis.stats import Curves, best_of_each, group, mean, ratio
 from pbco_dist.config.sweep import make_sweep
 from pbco_dist.game.cell import Cell
 from pbco_dist.problem.action_sets import sample_ball
-from pbco_dist.results.stats import Curves, best_of_each, group, mean, ratio
 
 SEARCH, REPORT = "seed=100", "seed=0"
 # None of newton's constants was fitted to these.

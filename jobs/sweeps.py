@@ -3,9 +3,9 @@
 import subprocess
 import sys
 
+from pbco_dist.analysis.stats import Curves, Estimate, read_curves, show_estimate
 from pbco_dist.config.sweep import make_sweep
-from pbco_dist.results.stats import Curves, Estimate, read_curves, show_estimate
-from pbco_dist.results.store import Store
+from pbco_dist.store.store import Store
 
 
 def run(output: str, *overrides: str) -> list[Curves]:

@@ -6,26 +6,42 @@ The names in ``__all__`` are the public interface. Everything in the submodules 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from pbco_dist._errors import InputError
-    from pbco_dist.learners.checks import check_learner
-    from pbco_dist.learners.decision import Decision
-    from pbco_dist.learners.learner import Learner
-    from pbco_dist.learners.library import load_learner, make_learner
-    from pbco_dist.results.store import load
+from pbco_dist.base.moved import keep_former_names as _keep_former_names
 
-__all__ = ["Decision", "InputError", "Learner", "check_learner", "load", "load_learner", "make_learner"]
+if TYPE_CHECKING:
+    from pbco_dist.base.errors import InputError
+    from pbco_dist.learners.decision import Decision
+    from pbco_dist.library.checks import check_learner
+    from pbco_dist.library.learner import Learner
+    from pbco_dist.library.making import load_learner, make_learner
+    from pbco_dist.simulation import CellError, simulate
+    from pbco_dist.store.loading import load
+
+__all__ = [
+    "CellError",
+    "Decision",
+    "InputError",
+    "Learner",
+    "check_learner",
+    "load",
+    "load_learner",
+    "make_learner",
+    "simulate",
+]
 
 # Imported on first use: an embedded learner needs no Arrow, and reading results needs no numba.
 _HOMES = {
     "Decision": "learners.decision",
-    "InputError": "_errors",
-    "Learner": "learners.learner",
-    "check_learner": "learners.checks",
-    "load": "results.store",
-    "load_learner": "learners.library",
-    "make_learner": "learners.library",
+    "InputError": "base.errors",
+    "Learner": "library.learner",
+    "check_learner": "library.checks",
+    "CellError": "simulation",
+    "simulate": "simulation",
+    "load": "store.loading",
+    "load_learner": "library.making",
+    "make_learner": "library.making",
 }
+_keep_former_names()
 
 
 def __getattr__(name: str) -> Any:

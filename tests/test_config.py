@@ -7,10 +7,10 @@ import yaml
 from helpers import cell_of, run
 
 from pbco_dist import InputError
-from pbco_dist._planning import print_plan
 from pbco_dist.cluster.placement import Node, shape_of
 from pbco_dist.config.compose import CONF
 from pbco_dist.config.sweep import CHOICES, make_sweep
+from pbco_dist.terminal.plan import print_plan
 
 
 @pytest.mark.parametrize("group", CHOICES)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from helpers import cell_of, outcome_of
 
-from pbco_dist import _archive, make_learner
-from pbco_dist._streams import Key
+from pbco_dist import make_learner
+from pbco_dist.base import archive
+from pbco_dist.base.streams import Key
 from pbco_dist.config.compose import CONF
 from pbco_dist.config.sweep import make_sweep
 from pbco_dist.game import referee
@@ -85,7 +86,7 @@ def test_a_match_restored_at_every_block_gives_the_same_numbers(choice):
         match.advance(0)
         if match.is_over:
             break
-        saved = _archive.unpack(match.snapshot(), "the checkpoint")
+        saved = archive.unpack(match.snapshot(), "the checkpoint")
     assert not match.failures
     assert_same(match.outcomes()[cell.id], play(job)[cell.id])
 

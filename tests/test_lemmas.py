@@ -43,7 +43,7 @@ def test_the_kernel_is_definition_1_and_integrates_to_1():
 def kexp_estimates():
     """The estimate at each point of a net, over many draws of one round with the loss (y − 0.4)²."""
     learner, x = make_learner("kexp", 2, 30, net="grid"), np.array([0.8, 0.35])
-    predictions, derived = oracles.ball_grid(2, 2) @ x, learner._plan.derived
+    predictions, derived = oracles.ball_grid(2, 2) @ x, learner._engine.plan.derived
     decisions = [learner.act(x) for _ in range(40_000)]
     estimates = [
         (d.action - 0.4) ** 2 / d.density * oracles.kernel(d.action, predictions, 0.0, derived["epsilon"])
@@ -64,7 +64,7 @@ def test_the_loss_estimate_is_unbiased_for_the_smoothed_loss():
 def test_the_estimates_second_moment_is_within_b_c_squared():
     """Even for a loss that is always C."""
     learner, x = make_learner("kexp", 3, 30, net="grid"), np.array([0.5, 0.35, -0.61])
-    predictions, derived = oracles.ball_grid(3, 3) @ x, learner._plan.derived
+    predictions, derived = oracles.ball_grid(3, 3) @ x, learner._engine.plan.derived
     moments = [
         np.mean((oracles.kernel(d.action, predictions, 0.0, derived["epsilon"]) / d.density) ** 2)
         for d in (learner.act(x) for _ in range(5000))
@@ -75,7 +75,7 @@ def test_the_estimates_second_moment_is_within_b_c_squared():
 def test_ogds_gradient_estimate_is_unbiased_for_the_smoothed_loss():
     x, steps = np.array([0.6, -0.3]), []
     learner = make_learner("ogd", 2, 100, eta_scale=1e-3)
-    eta, delta = (learner._plan.derived[name] for name in ("eta", "delta"))
+    eta, delta = (learner._engine.plan.derived[name] for name in ("eta", "delta"))
     for _ in range(20_000):
         learner._state.w[:] = 0
         decision = learner.act(x)

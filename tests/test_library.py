@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from helpers import linear_problem
 
-from pbco_dist import Decision, InputError, _archive, check_learner, load_learner, make_learner
+from pbco_dist import Decision, InputError, check_learner, load_learner, make_learner
+from pbco_dist.base import archive
 
 OURS = [
     *((name, {}) for name in ("zero", "ogd", "flaxman", "optpbco", "newton")),
@@ -150,12 +151,12 @@ def test_loading_refuses_damage_newer_formats_and_pickles(tmp_path):
     path.write_bytes(content[:-40])
     with pytest.raises(InputError, match="damaged"):
         load_learner(path)
-    path.write_bytes(_archive.pack({**_archive.unpack(content, ""), "format": 2}))
+    path.write_bytes(archive.pack({**archive.unpack(content, ""), "format": 2}))
     with pytest.raises(InputError, match="format version 2"):
         load_learner(path)
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("tree.json", '{"format": 1, "x": {"$array": "0.npy"}}')
-        with archive.open("0.npy", "w") as member:
+    with zipfile.ZipFile(path, "w") as packed:
+        packed.writestr("tree.json", '{"format": 1, "x": {"$array": "0.npy"}}')
+        with packed.open("0.npy", "w") as member:
             np.save(member, np.array([{}], dtype=object))
     with pytest.raises(InputError, match="allow_pickle"):
         load_learner(path)

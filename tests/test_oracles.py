@@ -8,14 +8,14 @@ import pytest
 from helpers import linear_problem
 
 from pbco_dist import make_learner
-from pbco_dist._streams import Key
-from pbco_dist._vector import exp_near_zero, exp_single
+from pbco_dist.base.streams import Key
+from pbco_dist.base.vector import exp_near_zero, exp_single
 from pbco_dist.problem.action_sets import Ball, Box, project_with_slab
 
 
 def follow(learner, oracle, contexts, targets, tolerance, batch=1, offset=0.0):
     """With `batch`, feedback comes in groups, last first."""
-    rng, plan, waiting = Key(0, 0).stream("learner"), learner._plan, []
+    rng, plan, waiting = Key(0, 0).stream("learner"), learner._engine.plan, []
     for t, (x, target) in enumerate(zip(contexts, targets, strict=True), 1):
         draws = rng.standard_normal(plan.draws) if plan.normal else rng.random(plan.draws)
         decision, (action, memo) = learner.act(x), oracle.act(x, draws)
@@ -30,7 +30,7 @@ def follow(learner, oracle, contexts, targets, tolerance, batch=1, offset=0.0):
 
 
 def derived(learner, *names):
-    return [learner._plan.derived[name] for name in names]
+    return [learner._engine.plan.derived[name] for name in names]
 
 
 def points_of(learner):

@@ -12,7 +12,8 @@ from faults import tracked_runs
 from helpers import cell_of, outcome_of, run
 
 import pbco_dist
-from pbco_dist import InputError, _archive
+from pbco_dist import InputError
+from pbco_dist.base import archive
 from pbco_dist.game.cell import Job
 from pbco_dist.game.match import Match, local_link
 from pbco_dist.game.opponent import Opponent
@@ -106,7 +107,7 @@ def test_own_classes_are_checkpointed():
     job = Job((cell_of(overrides, OWN),), range(1), block=30)
     first = Match(job, local_link(Opponent(job.problem, None, range(1))))
     first.advance(0)
-    saved = _archive.unpack(first.snapshot(), "the checkpoint")
+    saved = archive.unpack(first.snapshot(), "the checkpoint")
     second = Match(job, local_link(Opponent(job.problem, None, range(1), saved["opponent"])), saved)
     second.advance(np.inf)
     np.testing.assert_array_equal(second.outcomes()[job.cells[0].id].regret, outcome_of(overrides, OWN).regret)

@@ -5,7 +5,7 @@ import pytest
 import vowpalwabbit
 from helpers import linear_problem
 
-from pbco_dist._streams import Key
+from pbco_dist.base.streams import Key
 from pbco_dist.learners.vowpal import Cats, Cbzo
 from pbco_dist.problem.action_sets import Ball
 from pbco_dist.problem.losses import Absolute

@@ -16,10 +16,10 @@ from moto.server import ThreadedMotoServer
 
 import pbco_dist
 from pbco_dist import InputError
-from pbco_dist._errors import redact
-from pbco_dist.results import stats
-from pbco_dist.results.folder import Folder
-from pbco_dist.results.page import _to_csv
+from pbco_dist.analysis import stats
+from pbco_dist.analysis.page import _to_csv
+from pbco_dist.base.errors import redact
+from pbco_dist.store.folder import Folder
 
 FIXTURES = Path(__file__).parent / "fixtures" / "version-1"
 GAME = ("learner=ogd", "d=2", "horizon=200")

@@ -15,7 +15,7 @@ from helpers import cell_of, outcome_of
 from pbco_dist import InputError
 from pbco_dist.adversaries.table import Table
 from pbco_dist.game.opponent import Opponent
-from pbco_dist.learners.library import deserialise
+from pbco_dist.library.making import deserialise
 
 ROWS = [
     ["id", "Größe", "town", "day", "rooms", "price"],

@@ -5,35 +5,32 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from pbco_dist._jit import Floats
-from pbco_dist._streams import Key
+from pbco_dist.adversaries import reaction
 from pbco_dist.adversaries.adversary import Stage
 from pbco_dist.adversaries.realizable import Realizable, RealizableStream
+from pbco_dist.base.jit import Floats
+from pbco_dist.base.streams import Key
 
 
 class _AdaptiveStream(RealizableStream):
     def __init__(self, spec: Any, stage: Stage, key: Key, role: str) -> None:
         super().__init__(spec, stage, key, role)
-        self._policy, self._context = np.zeros(self.setting.d), np.zeros(self.setting.d)
-
-    def targets(self, contexts: Floats) -> Floats:
-        self._context = contexts[0].copy()
-        low, high = self.setting.action_range
-        expected = min(max(self._expected(), low), high)
-        return (1 - self.spec.strength) * super().targets(contexts) - self.spec.strength * expected
+        self.reaction = reaction.start(self.setting.d, spec.strength, spec.rate, self.setting.action_range)
+        self._unanswered: Floats | None = None
 
     def react(self, action: float) -> None:
-        self._policy += self.spec.rate * (action - self._expected()) * self._context
-
-    def _expected(self) -> float:
-        return float((self._policy * self._context).sum())
+        if self._unanswered is not None:
+            reaction.answer(self.reaction, self._unanswered, 0.0, action)
+            self._unanswered = None
 
     def snapshot(self) -> dict[str, Any]:
-        return {**super().snapshot(), "policy": self._policy.tolist(), "context": self._context.tolist()}
+        return {**super().snapshot(), "policy": self.reaction.policy.tolist()}
 
     def restore(self, saved: dict[str, Any]) -> None:
         super().restore(saved)
-        self._policy, self._context = np.array(saved["policy"]), np.array(saved["context"])
+        self.reaction.policy[:] = saved["policy"]
+        if "context" in saved:  # such a checkpoint was made before the last action was answered
+            self._unanswered = np.array(saved["context"])
 
 
 class Adaptive(Realizable):

@@ -1,13 +1,14 @@
 """What an adversary provides: the stage on which it plays, and a stream of rounds for each instance."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from pbco_dist._jit import Floats
-from pbco_dist._spec import NonNegative, Spec
-from pbco_dist._streams import Key
+from pbco_dist.adversaries.reaction import NO_REACTION
+from pbco_dist.base.jit import Floats
+from pbco_dist.base.spec import NonNegative, Spec
+from pbco_dist.base.streams import Key
 from pbco_dist.problem.action_sets import Ball
 from pbco_dist.problem.losses import Loss
 from pbco_dist.problem.models import Model
@@ -40,12 +41,15 @@ class Stage:
     data_digest: str | None = None
     encoder: Any = None  # turns a table's raw row into a context
     notes: tuple[str, ...] = ()  # for the person at the terminal
+    # What a round holds: a target for the config's loss, a loss function, or only a way to measure the played action.
+    gives: Literal["targets", "losses", "measurements"] = "targets"
 
 
 class Stream:
     """One instance's rounds. They must not depend on how many are drawn at a time."""
 
     optimum: Floats | None = None  # a good start for the comparator
+    reaction = NO_REACTION  # turns the targets of `rounds` into the real ones, as actions are played
 
     def __init__(self, stage: Stage, key: Key, role: str) -> None:
         self.setting, self.key, self.role = stage.setting, key, role

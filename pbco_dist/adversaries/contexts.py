@@ -5,12 +5,12 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from pbco_dist._errors import InputError
-from pbco_dist._jit import Floats
-from pbco_dist._spec import Count
-from pbco_dist._streams import Key
 from pbco_dist.adversaries.adversary import Rules, Stage
 from pbco_dist.adversaries.realizable import Realizable, RealizableStream
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.jit import Floats
+from pbco_dist.base.spec import Count
+from pbco_dist.base.streams import Key
 from pbco_dist.problem.action_sets import normalise_rows, sample_ball
 
 

@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pbco_dist._errors import InputError
-from pbco_dist._jit import Floats
-from pbco_dist._spec import NonNegative
-from pbco_dist._streams import Key
 from pbco_dist.adversaries.adversary import Adversary, Rules, Stage, Stream
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.jit import Floats
+from pbco_dist.base.spec import NonNegative
+from pbco_dist.base.streams import Key
 from pbco_dist.problem.action_sets import Box
 from pbco_dist.problem.losses import LinearLoss
 from pbco_dist.problem.setting import Frame

@@ -4,9 +4,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from pbco_dist._jit import Floats
-from pbco_dist._spec import Count
 from pbco_dist.adversaries.realizable import Realizable, RealizableStream
+from pbco_dist.base.jit import Floats
+from pbco_dist.base.spec import Count
 
 
 class _SwitchingStream(RealizableStream):

@@ -2,10 +2,10 @@
 
 from typing import Any, ClassVar
 
-from pbco_dist._jit import Floats
-from pbco_dist._spec import NonNegative
-from pbco_dist._streams import Key
 from pbco_dist.adversaries.adversary import Adversary, Rules, Stage, Stream
+from pbco_dist.base.jit import Floats
+from pbco_dist.base.spec import NonNegative
+from pbco_dist.base.streams import Key
 from pbco_dist.problem.action_sets import sample_ball
 
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import numpy as np
 from pydantic import field_validator
 
-from pbco_dist._errors import InputError
-from pbco_dist._jit import Floats
-from pbco_dist._streams import Key
 from pbco_dist.adversaries.adversary import Adversary, Rules, Stage, Stream
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.jit import Floats
+from pbco_dist.base.streams import Key
 
 if TYPE_CHECKING:
     from pbco_dist.tables.dataset import Dataset

@@ -1,33 +1,30 @@
 """The three kinds of actor. Each is reused from job to job."""
 
+import functools
 import os
 import signal
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import ray
 from ray.exceptions import RayError, RayTaskError
 
-from pbco_dist import _archive
-from pbco_dist._errors import InputError
-from pbco_dist._jit import kernel_digest
-from pbco_dist._streams import Key
+from pbco_dist.base import archive
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.jit import kernel_digest
+from pbco_dist.base.pickling import CannotSaveError
+from pbco_dist.base.streams import Key
 from pbco_dist.cluster.runtime import REAL_HOME
-from pbco_dist.cluster.shards import Shard, ShardedPart
+from pbco_dist.cluster.shards import Shard, ShardedPart, sharded_engine
 from pbco_dist.game.cell import Cell, Job, Problem
-from pbco_dist.game.match import Failure, InterruptedPlayError, Match, Outcome
+from pbco_dist.game.match import Match
 from pbco_dist.game.opponent import Opponent
-from pbco_dist.learners.learner import Learner
+from pbco_dist.game.outcome import Failure, InterruptedPlayError, Outcome, PlayError, Status
+from pbco_dist.library.engine import Engine
 
 # The crew's reservation holds the CPUs. Task events would cost more than many of the calls they describe.
 _OPTIONS: dict[str, Any] = {"num_cpus": 0, "enable_task_events": False}
 _actor: Any = ray.remote(**_OPTIONS)
-
-
-class Status(NamedTuple):
-    t: int
-    is_over: bool
-    failures: dict[str, Failure]
 
 
 def _get(references: Any) -> Any:
@@ -71,51 +68,75 @@ class ShardActor(_Actor, Shard):
     pass
 
 
+def _reporting(method: Callable[..., Any]) -> Any:
+    """Describe an error here, where its traceback is. A user's exception may not even have a pickle."""
+
+    @functools.wraps(method)
+    def reported(*arguments: Any) -> Any:
+        try:
+            return method(*arguments)
+        except (InterruptedPlayError, CannotSaveError):
+            raise
+        except Exception as error:
+            raise PlayError(Failure.of(error)) from None
+
+    return reported
+
+
 @_actor
 class AdversaryActor(_Actor):
+    """Holds an oblivious adversary, which draws the next block while the last one is played."""
+
+    @_reporting
     def open(self, problem: Problem, data: Any, instances: range, saved: dict[str, Any] | None) -> None:
         self._opponent = Opponent(problem, data, instances, saved)
 
+    @_reporting
     def call(self, method: str, *arguments: Any) -> Any:
         return getattr(self._opponent, method)(*arguments)
 
 
 @_actor
 class LearnerActor(_Actor):
-    """Holds the learners and, beside them, the referees."""
+    """Holds the learners and, beside them, the referees and any adversary that must see each action."""
 
+    @_reporting
     def open(
         self, job: Job, data: list[Any], saved: bytes | None, adversary: Any, shards: list[Any]
     ) -> list[tuple[int, int]]:
         """Returns the range of points that each shard holds. `data` wraps a reference, so it stays one."""
-        tree = _archive.unpack(saved, "The checkpoint") if saved else None
-        _get(adversary.open.remote(job.problem, data[0], job.instances, tree and tree["opponent"]))
+        tree = archive.unpack(saved, "The checkpoint") if saved else None
         ranges: list[tuple[int, int]] = []
 
         def link(method: str, *arguments: Any) -> Callable[[], Any]:
             reference = adversary.call.remote(method, *arguments)
             return lambda: _get(reference)
 
-        def build_sharded(cell: Cell, key: Key) -> Learner:
-            net = cell.plan().net
-            assert net is not None
-            part = ShardedPart(shards, _get, net, key)
+        def build_sharded(cell: Cell, key: Key) -> Engine:
+            part = ShardedPart(shards, _get, cell.plan().net, key)
             ranges.extend(part.ranges)
-            return Learner(cell.learner, job.problem.setting, key, net.state_on(part))
+            return sharded_engine(cell, key, part)
 
         self.__dict__.pop("_match", None)
-        self._match = Match(job, link, tree, build_sharded if shards else None)
+        if job.problem.is_interactive:
+            self._match = Match.here(job, data[0] and _get(data[0]), tree, build_sharded if shards else None)
+        else:
+            opened = adversary.open.remote(job.problem, data[0], job.instances, tree and tree["opponent"])
+            self._match = Match(job, link, tree, build_sharded if shards else None)
+            _get(opened)
         return ranges
 
+    @_reporting
     def advance(self, seconds: float) -> Status:
         self._match.advance(seconds)
-        return self._status()
+        return self._match.status()
 
+    @_reporting
     def snapshot(self) -> tuple[bytes, Status]:
-        return self._match.snapshot(), self._status()
+        return self._match.snapshot(), self._match.status()
 
+    @_reporting
     def finish(self) -> tuple[dict[str, Outcome], Status]:
-        return self._match.outcomes(), self._status()
-
-    def _status(self) -> Status:
-        return Status(self._match.t, self._match.is_over, self._match.failures)
+        outcomes, status = self._match.outcomes(), self._match.status()
+        del self._match  # an idle actor should hold no net
+        return outcomes, status

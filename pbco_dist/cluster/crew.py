@@ -8,29 +8,43 @@ import ray
 from ray.util.placement_group import placement_group, remove_placement_group
 from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
-from pbco_dist._jit import kernel_digest
-from pbco_dist.cluster.actors import AdversaryActor, LearnerActor, ShardActor, Status
+from pbco_dist.base.jit import kernel_digest
+from pbco_dist.cluster.actors import AdversaryActor, LearnerActor, ShardActor
 from pbco_dist.cluster.placement import Shape
 from pbco_dist.game.cell import Job
-from pbco_dist.results.checkpoints import Checkpoint, Checkpoints
+from pbco_dist.game.outcome import Status
+from pbco_dist.store.checkpoints import Checkpoint, Checkpoints
 
 _PIECE_POINTS = 1 << 22
 _START_SECONDS = 5.0  # how long a dismissal waits for actors that are still starting
 
 
 class Crew:
-    def __init__(self, shape: Shape) -> None:
-        self.shape, self.is_placed = shape, False
+    def __init__(self, shape: Shape, is_pinned: bool) -> None:
+        """On a single node the actors need no pinning to their reservation, and so can outlast it."""
+        self.shape, self._is_pinned, self.is_placed = shape, is_pinned, False
         self.shard_nodes: list[str] = []
         self._group: Any = None
         self._actors: list[Any] = []
         self._checks: list[Any] = []
 
     async def reserve(self) -> None:
+        if self.is_placed:
+            return
         bundle = {"CPU": self.shape.cpus, **({"memory": self.shape.memory} if self.shape.memory else {})}
         self._group = placement_group([bundle] * max(self.shape.shards, 1), strategy="SPREAD")
         await self._group.ready()
         self.is_placed = True
+
+    @property
+    def is_hired(self) -> bool:
+        return bool(self._actors)
+
+    def rest(self) -> None:
+        """Keep the actors for later, and free their CPUs if that is possible."""
+        if self._group and not self._is_pinned:
+            remove_placement_group(self._group)
+            self._group, self.is_placed = None, False
 
     async def dismiss(self) -> None:
         try:
@@ -50,7 +64,11 @@ class Crew:
             *((ShardActor, index) for index in range(self.shape.shards)),
         ]
         for kind, bundle in kinds:
-            options = {"scheduling_strategy": PlacementGroupSchedulingStrategy(self._group, bundle)}
+            options = (
+                {"scheduling_strategy": PlacementGroupSchedulingStrategy(self._group, bundle)}
+                if self._is_pinned
+                else {}
+            )
             self._actors.append(kind.options(**options).remote())  # type: ignore[attr-defined]
         self.learner, self._adversary, *self._shards = self._actors
         self._checks = [actor.check.remote(kernel_digest()) for actor in self._actors]
@@ -78,8 +96,7 @@ class Crew:
     async def save(self, name: str, job: Job, checkpoints: Checkpoints) -> tuple[Checkpoint, Status]:
         """A net's weights pass through the driver a piece at a time, as workers need not reach the output."""
         match, status = await self.learner.snapshot.remote()
-        cells = [cell.id for cell in job.cells if cell.id not in status.failures]
-        checkpoint = Checkpoint(name, cells, job.instances, status.t, [])
+        checkpoint = Checkpoint.of(name, job, status)
         for shard, (first, last) in zip(self._shards, self._ranges, strict=False):
             for start in range(first, last, _PIECE_POINTS):
                 stop = min(start + _PIECE_POINTS, last)

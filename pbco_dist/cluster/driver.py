@@ -5,43 +5,67 @@ import contextlib
 import sys
 import time
 from collections import deque
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import ray
 from ray.exceptions import RayError, RayTaskError
 
-from pbco_dist._errors import describe, redact
-from pbco_dist.cluster.actors import Status
+from pbco_dist.base.errors import describe, redact
+from pbco_dist.base.pickling import CannotSaveError
 from pbco_dist.cluster.crew import Crew
 from pbco_dist.cluster.jobs import Task
-from pbco_dist.cluster.placement import Shape
-from pbco_dist.cluster.runtime import require_own_node
+from pbco_dist.cluster.pace import Pace
+from pbco_dist.cluster.placement import PLAIN, Shape
+from pbco_dist.cluster.runtime import Connection, require_own_node
 from pbco_dist.config.sweep import Options
-from pbco_dist.game.match import Failure, InterruptedPlayError
-from pbco_dist.results.ledger import Ledger
+from pbco_dist.game.outcome import Failure, InterruptedPlayError, PlayError
+from pbco_dist.store.ledger import Ledger
 
-_SLICE_SECONDS = 1.0  # how long an actor plays before it reports
 _STOP_SECONDS = 6.0  # how long a stop waits for checkpoints
 _WATCH_SECONDS = 2.0
 _MOST_WAITING = 8  # reservations of one shape that are asked for ahead; an autoscaler sees them as demand
-_PLAY_PER_CHECKPOINT = 25  # times the last checkpoint's duration, so that saving stays a small share
+
+
+def _complete(work: Coroutine[Any, Any, None]) -> None:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:  # as in a notebook, whose thread cannot run a second loop
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(asyncio.run, work).result()
+    asyncio.run(work)
 
 
 class Driver:
-    def __init__(self, ledger: Ledger, options: Options, is_stopping: Callable[[], bool]) -> None:
-        self._ledger, self._options, self._is_stopping = ledger, options, is_stopping
+    def __init__(self, connection: Connection, options: Options) -> None:
+        self._connection, self._options = connection, options
         self._data: dict[str | None, Any] = {}
 
-    def run(self, tasks: list[Task]) -> None:
-        asyncio.run(self._run(tasks))
+    def run(self, ledger: Ledger, tasks: list[Task], is_stopping: Callable[[], bool], is_last: bool) -> None:
+        """Crews stay for the next call, unless this is the last on a Ray that others share."""
+        self._ledger, self._is_stopping = ledger, is_stopping
+        # A resting crew's CPUs may be the ones that a larger reservation waits for.
+        self._keeps_crews = self._connection.is_embedded or (not is_last and all(task.shape == PLAIN for task in tasks))
+        _complete(self._run(tasks))
+
+    def close(self) -> None:
+        if not self._connection.is_embedded:
+            _complete(self._dismiss_resting())
+
+    async def _dismiss_resting(self) -> None:
+        while self._connection.resting:
+            await self._connection.resting.pop().dismiss()
 
     async def _run(self, tasks: list[Task]) -> None:
         self._seats = asyncio.Semaphore(self._options.workers or sys.maxsize)
         queues: dict[Shape, deque[Task]] = {}
         for task in tasks:
             queues.setdefault(task.shape, deque()).append(task)
+        if not self._connection.is_embedded and PLAIN not in queues:
+            await self._dismiss_resting()
         # The largest reservations ask first. Every crew ends with its queue, so none waits for ever.
         staffing = asyncio.gather(*(self._staff(shape, queues[shape]) for shape in sorted(queues, reverse=True)))
         try:
@@ -54,7 +78,7 @@ class Driver:
 
     async def _staff(self, shape: Shape, queue: deque[Task]) -> None:
         crews: dict[asyncio.Task[None], Crew] = {}
-        deadline = float("inf")
+        deadline, resting = float("inf"), self._connection.resting if shape == PLAIN else []
         while crews or (queue and not self._is_stopping()):
             if self._is_stopping():
                 deadline = min(deadline, time.monotonic() + _STOP_SECONDS)
@@ -62,23 +86,29 @@ class Driver:
             wanted = 0 if self._is_stopping() else min(len(queue), _MOST_WAITING)
             for work in crews if time.monotonic() > deadline else waiting[wanted:]:
                 work.cancel()
-            for crew in (Crew(shape) for _ in range(wanted - len(waiting))):
-                crews[asyncio.create_task(self._work(crew, queue))] = crew
+            hired = [resting.pop() for _ in range(len(resting) if wanted else 0)]
+            hired += [Crew(shape, not self._connection.is_embedded) for _ in range(wanted - len(waiting) - len(hired))]
+            crews |= {asyncio.create_task(self._work(crew, queue)): crew for crew in hired}
             done, _ = await asyncio.wait(crews, timeout=0.2, return_when=asyncio.FIRST_COMPLETED)
-            self._ledger.tick()
+            self._ledger.watcher.tick()
             for work in done:
                 del crews[work]
                 if not work.cancelled():
                     work.result()
 
     async def _work(self, crew: Crew, queue: deque[Task]) -> None:
-        async with self._seats:
-            try:
+        is_sound = True
+        try:
+            async with self._seats:
                 await crew.reserve()
-                while queue and not self._is_stopping():
-                    if not await self._attempt(crew, queue.popleft(), queue):
-                        return
-            finally:
+                while is_sound and queue and not self._is_stopping():
+                    is_sound = False  # also if the attempt is cancelled
+                    is_sound = await self._attempt(crew, queue.popleft(), queue)
+        finally:
+            if is_sound and self._keeps_crews and crew.shape == PLAIN and crew.is_hired:
+                crew.rest()
+                self._connection.resting.append(crew)
+            else:
                 await crew.dismiss()
 
     async def _attempt(self, crew: Crew, task: Task, queue: deque[Task]) -> bool:
@@ -88,7 +118,8 @@ class Driver:
             return True
         except RayTaskError as error:
             lost = isinstance(error.cause, InterruptedPlayError | RayError)
-            failure = Failure(describe(error.cause), redact(str(error)))
+            is_described = isinstance(error.cause, PlayError)
+            failure = Failure.of(error.cause) if is_described else Failure(describe(error.cause), redact(str(error)))
         except RayError as error:
             lost, failure = True, Failure(type(error).__name__, redact(str(error)))
         if lost and self._is_stopping():  # a scheduler's SIGTERM ends a joined cluster too
@@ -96,7 +127,7 @@ class Driver:
         if lost:
             task.failures += 1
             if task.failures <= self._options.retries:
-                self._ledger.warn(
+                self._ledger.watcher.warn(
                     f"A worker was lost. Its games go on from round {task.checkpoint.t if task.checkpoint else 0:,}."
                 )
                 queue.appendleft(task)
@@ -108,11 +139,9 @@ class Driver:
         return False
 
     async def _play(self, crew: Crew, task: Task) -> None:
-        ledger, name = self._ledger, task.job.id
-        cells = tuple(cell for cell in task.job.cells if cell.id not in ledger.failures)
-        if not cells:
+        ledger, name, job = self._ledger, task.job.id, task.without(self._ledger.failures)
+        if not job:
             return
-        job = replace(task.job, cells=cells)
         ledger.start(job)
         digest = job.problem.stage.data_digest
         if digest not in self._data:
@@ -120,26 +149,23 @@ class Driver:
         while not await crew.open(job, self._data[digest], task.checkpoint, ledger.checkpoints):
             task.checkpoint = None
         ledger.placed(job, crew.shard_nodes)
-
-        def note(status: Status) -> None:
-            for cell in cells:
-                if cell.id in status.failures:
-                    ledger.fail(cell, status.failures[cell.id])
-            ledger.advance(task.job, status.t)
-
-        interval = self._options.checkpoint_seconds
-        due = time.monotonic() + interval
-        while not (status := await crew.learner.advance.remote(min(_SLICE_SECONDS, interval))).is_over:
-            note(status)
-            if time.monotonic() >= due or self._is_stopping():
+        pace = Pace(self._options.checkpoint_seconds)
+        while not (status := await crew.learner.advance.remote(pace.slice)).is_over:
+            ledger.note(task.job, status)
+            if pace.is_due or self._is_stopping():
                 started = time.monotonic()
-                task.checkpoint, status = await crew.save(name, job, ledger.checkpoints)
-                note(status)
+                try:
+                    task.checkpoint, status = await crew.save(name, job, ledger.checkpoints)
+                    task.failures = 0
+                    pace.saved(started)
+                except RayTaskError as error:
+                    if not isinstance(error.cause, CannotSaveError):
+                        raise
+                    pace.give_up(ledger, error.cause)
+                ledger.note(task.job, status)
                 if self._is_stopping():
                     return
-                task.failures, now = 0, time.monotonic()
-                due = now + max(interval, _PLAY_PER_CHECKPOINT * (now - started))
         outcomes, status = await crew.learner.finish.remote()
-        note(status)
+        ledger.note(task.job, status)
         await asyncio.to_thread(ledger.store_outcomes, job, outcomes, name if task.checkpoint else None)
         ledger.finish(task.job, outcomes)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import psutil
 
-from pbco_dist._errors import InputError, format_bytes
+from pbco_dist.base.errors import InputError, format_bytes
 from pbco_dist.game.cell import Cell
 from pbco_dist.game.referee import mailbox_size
 
@@ -33,6 +33,9 @@ class Shape(NamedTuple):
     memory: int
 
 
+PLAIN = Shape(0, 1.0, 0)
+
+
 def this_machine(workers: int | None) -> Node:
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     memory = psutil.virtual_memory().available
@@ -45,9 +48,10 @@ def this_machine(workers: int | None) -> Node:
     return Node(workers or cpus, int(0.85 * memory))
 
 
-def instance_bytes(cell: Cell) -> int:
+def instance_bytes(cell: Cell, is_traced: bool = False) -> int:
     plan, problem = cell.plan(), cell.problem
-    return plan.bytes + 8 * mailbox_size(problem) * (problem.setting.d + plan.memo + 4)
+    trace = 2 * 8 * problem.setting.horizon * (problem.setting.d + 3) * is_traced  # with the copy that is sent
+    return trace + plan.bytes + 8 * mailbox_size(problem) * (problem.setting.d + plan.memo + 4)
 
 
 def wanted_shards(cell: Cell, nodes: list[Node]) -> int:
@@ -64,16 +68,16 @@ def wanted_shards(cell: Cell, nodes: list[Node]) -> int:
     return shards if shards > 1 or points > _LARGEST_LOCAL_NET else 0
 
 
-def shape_of(cell: Cell, nodes: list[Node]) -> Shape:
-    shards, needed = wanted_shards(cell, nodes), instance_bytes(cell)
+def shape_of(cell: Cell, nodes: list[Node], is_traced: bool = False, may_shard: bool = True) -> Shape:
+    shards, needed = wanted_shards(cell, nodes) if may_shard else 0, instance_bytes(cell, is_traced)
     if not shards and needed <= SMALL_BYTES:
-        return Shape(0, 1.0, 0)
+        return PLAIN
     if shards > 4096:
         raise InputError("learner.shards: should be at most 4096.")
     bundles = max(shards, 1)
     memory = math.ceil(needed / bundles) if needed > SMALL_BYTES else 0
     if _room(nodes, 0.0, memory) < bundles:
-        raise _never_fits(cell, nodes, bundles)
+        raise _never_fits(cell, nodes, bundles, needed)
     # With more shards than CPUs each takes a fraction of one, or the group would wait for ever.
     fractions = (math.floor(1e4 / per_cpu) / 1e4 for per_cpu in range(1, bundles + 1))
     return Shape(shards, next(cpus for cpus in fractions if _room(nodes, cpus, memory) >= bundles), memory)
@@ -84,10 +88,12 @@ def _room(nodes: list[Node], cpus: float, memory: float) -> int:
     return sum(int(min(node.cpus / max(cpus, 1e-4), node.memory / max(memory, 1))) for node in nodes)
 
 
-def _never_fits(cell: Cell, nodes: list[Node], bundles: int) -> InputError:
-    plan, needed = cell.plan(), instance_bytes(cell)
+def _never_fits(cell: Cell, nodes: list[Node], bundles: int, needed: int) -> InputError:
+    plan = cell.plan()
     available = sum(node.memory for node in nodes if node.cpus)
     sizes = f"needs {format_bytes(needed)}, and {format_bytes(available)} is available"
+    if needed > 2 * instance_bytes(cell):
+        return InputError(f"The trace of {cell.labels()['cell']} {sizes}. Lower the horizon, or set trace=0.")
     if plan.net is None or plan.bytes < needed / 2:
         return InputError(f"{cell.labels()['cell']} {sizes}. Lower d or the delay.")
     layout = plan.net.layout

@@ -1,27 +1,30 @@
 """Starts or joins Ray. An embedded Ray listens on loopback only, contacts nothing, and leaves nothing behind."""
 
+import atexit
 import contextlib
 import logging
-import os
 import secrets
 import shutil
 import signal
 import site
 import socket
-import tempfile
+import sys
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 from unittest import mock
 
 import psutil
 
-from pbco_dist._custom import loose_modules
-from pbco_dist._errors import InputError, describe, redact
-from pbco_dist._jit import cache_root
+from pbco_dist.base.cache import cache_root, temporary_folder
+from pbco_dist.base.environment import environment, kept_handlers
+from pbco_dist.base.errors import InputError, describe, redact
+from pbco_dist.base.pickling import by_value
 from pbco_dist.cluster.placement import OBJECT_STORE_BYTES, Node
 
 REAL_HOME = "PBCO_DIST_REAL_HOME"
-# Ray reads these when it is imported.
 QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_USAGE_STATS_REPORT_URL": "",
@@ -35,11 +38,15 @@ class NodeLostError(Exception):
     """The driver's own node is gone, and no other can take its place."""
 
 
-def require_own_node() -> None:
+def _is_own_node_alive() -> bool:
     import ray
 
     own = ray.get_runtime_context().get_node_id()
-    if not any(node["Alive"] and node["NodeID"] == own for node in ray.nodes()):
+    return any(node["Alive"] and node["NodeID"] == own for node in ray.nodes())
+
+
+def require_own_node() -> None:
+    if not _is_own_node_alive():
         raise NodeLostError("Ray has died on the driver's machine, perhaps out of memory.")
 
 
@@ -58,28 +65,80 @@ def private_home(folder: Path) -> dict[str, str]:
     return {**kept, "HOME": str(folder)}
 
 
-@contextlib.contextmanager
-def environment(values: dict[str, str]) -> Iterator[None]:
-    before = {key: os.environ.get(key) for key in values}
-    os.environ.update(values)
-    try:
-        yield
-    finally:
-        for key, value in before.items():
-            os.environ.pop(key) if value is None else os.environ.update({key: value})
+@dataclass
+class Connection:
+    is_embedded: bool
+    resting: list[Any] = field(default_factory=list)  # crews whose actors wait for more work
 
+    def nodes(self) -> list[Node]:
+        import ray
 
-@contextlib.contextmanager
-def connected(address: str | None, here: Node, code_folders: list[Path]) -> Iterator[list[Node]]:
-    """Yields the nodes that are there at the start."""
-    os.environ.update(QUIET if address else QUIET | LOOPBACK)
-    import ray
-
-    for module in loose_modules(code_folders):
-        ray.cloudpickle.register_pickle_by_value(module)
-    with _joined(address) if address else _embedded(here):
         resources = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-        yield [Node(int(own.get("CPU", 0)), int(own.get("memory", 0))) for own in resources]
+        return [Node(int(own.get("CPU", 0)), int(own.get("memory", 0))) for own in resources]
+
+
+class _Warm:
+    """The embedded Ray. It stays until the process ends, so that a second sweep starts at once."""
+
+    def __init__(self) -> None:
+        self._stack, self._node, self._cpus = contextlib.ExitStack(), "", 0
+        self.connection = Connection(True)
+
+    @property
+    def is_current(self) -> bool:
+        """The caller may have shut it down, and started another."""
+        import ray
+
+        return ray.is_initialized() and ray.get_runtime_context().get_node_id() == self._node
+
+    def ensure(self, here: Node) -> Connection:
+        import ray
+
+        if not (self.is_current and self._cpus >= here.cpus and _is_own_node_alive()):
+            self.close()
+            self._stack.enter_context(_embedded(here))
+            self._node, self._cpus = ray.get_runtime_context().get_node_id(), here.cpus
+            self.connection = Connection(True)
+            atexit.register(self.close)  # after Ray's own handler, so it runs before that
+        return self.connection
+
+    def close(self) -> None:
+        atexit.unregister(self.close)
+        self._stack.close()
+
+
+_warm = _Warm()
+shut_down = _warm.close
+
+
+def is_callers_ray() -> bool:
+    ray = sys.modules.get("ray")
+    return bool(ray and ray.is_initialized() and not _warm.is_current)
+
+
+def import_ray() -> Any:
+    """Apart from `connected`, so that other imports can overlap Ray's start without racing this one."""
+    with environment(QUIET):
+        import ray
+    return ray
+
+
+@contextlib.contextmanager
+def connected(address: str | None, here: Node, modules: list[ModuleType]) -> Iterator[Connection]:
+    """The caller's own Ray if there is one, else the one at `address`, else the embedded one."""
+    ray = import_ray()
+    with by_value(modules, ray.cloudpickle):
+        if is_callers_ray():
+            theirs = ray.get_runtime_context().gcs_address
+            if address not in (None, "auto", theirs):
+                raise InputError(f"ray.address={redact(address)}: this process has already joined the Ray at {theirs}.")
+            yield Connection(False)
+        elif address:
+            shut_down()
+            with _joined(address):
+                yield Connection(False)
+        else:
+            yield _warm.ensure(here)
 
 
 @contextlib.contextmanager
@@ -105,14 +164,16 @@ def _sheltered() -> Iterator[None]:
 
     `timeout`, systemd and Slurm signal them too. Ray must outlive that, or the driver could not save its games.
     """
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
     try:
-        with mock.patch("ray._private.utils.set_sigterm_handler"):
+        with (
+            kept_handlers(),
+            environment(QUIET),
+            mock.patch("ray._private.utils.set_sigterm_handler"),
+            mock.patch("ray._private.ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
+        ):
             yield
     finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
@@ -133,36 +194,51 @@ def _require_listener(address: str) -> None:
 
 @contextlib.contextmanager
 def _embedded(here: Node) -> Iterator[None]:
-    import ray
-
-    # Ray's sockets lie below this folder, and a socket's path is short.
-    folder = Path(tempfile.mkdtemp(prefix="pbco-", dir=None if len(tempfile.gettempdir()) < 20 else "/tmp"))
-    earlier = set(psutil.Process().children(recursive=True))
+    ray = import_ray()
+    folder = temporary_folder()
+    earlier, started = set(psutil.Process().children()), set[psutil.Process]()
 
     def kill_all(*_: object, **__: object) -> None:
-        for process in set(psutil.Process().children(recursive=True)) - earlier:
+        """Only what Ray started: the caller may have begun processes of its own since."""
+        family = set(started)
+        for process in started:
+            with contextlib.suppress(psutil.Error):
+                family.update(process.children(recursive=True))
+        for process in family:
             with contextlib.suppress(psutil.Error):
                 process.kill()
 
+    node = None
     try:
         (folder / ".ray").mkdir(0o700)
         (folder / ".ray" / "auth_token").touch(0o600)
         (folder / ".ray" / "auth_token").write_text(secrets.token_hex(32))  # else Ray announces its own
-        with environment(private_home(folder)), _sheltered():
-            ray.init(
-                address="local",
-                num_cpus=here.cpus,
-                num_gpus=0,
-                _memory=here.memory,
-                object_store_memory=OBJECT_STORE_BYTES + here.cpus * (32 << 20),
-                include_dashboard=False,
-                logging_level=logging.ERROR,
-                _temp_dir=str(folder),
-            )
+        # The caller may have imported Ray, which has then read the switch already.
+        loopback = mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
+        try:
+            with environment(private_home(folder) | LOOPBACK), _sheltered(), loopback:
+                ray._raylet.AuthenticationTokenLoader.instance().reset_cache()  # it may hold an earlier Ray's
+                ray.init(
+                    address="local",
+                    num_cpus=here.cpus,
+                    num_gpus=0,
+                    _memory=here.memory,
+                    object_store_memory=OBJECT_STORE_BYTES + here.cpus * (32 << 20),
+                    include_dashboard=False,
+                    logging_level=logging.ERROR,
+                    _temp_dir=str(folder),
+                )
+        except Exception as error:
+            reason = describe(error).splitlines()[0].rstrip(".")
+            raise InputError(f"Ray could not start ({reason}). workers=0 plays without it.") from None
+        finally:
+            started.update(set(psutil.Process().children()) - earlier)
+        node = ray.get_runtime_context().get_node_id()
         yield
     finally:
         # Ray's own way waits for each process to answer SIGTERM, and misses the workers.
-        with _sheltered(), mock.patch("ray._private.node.Node.kill_all_processes", kill_all):
-            ray.shutdown()
+        if not ray.is_initialized() or node in (None, ray.get_runtime_context().get_node_id()):
+            with _sheltered(), mock.patch("ray._private.node.Node.kill_all_processes", kill_all):
+                ray.shutdown()
         kill_all()  # also after a start that failed
         shutil.rmtree(folder, ignore_errors=True)

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pbco_dist._jit import Floats, Singles, entry
-from pbco_dist._streams import Key
+from pbco_dist.base.jit import Floats, Singles, entry
+from pbco_dist.base.streams import Key
+from pbco_dist.game.cell import Cell
 from pbco_dist.learners.kexp import part as passes
 from pbco_dist.learners.kexp.net import Net
+from pbco_dist.library.engine import Engine
 from pbco_dist.problem import callback
 
 
@@ -89,3 +91,7 @@ class ShardedPart:
         if block == 0:
             self._point_sums = np.concatenate(self._ask_all("sum_points"))
         out[:] = self._point_sums[block]
+
+
+def sharded_engine(cell: Cell, key: Key, part: ShardedPart) -> Engine:
+    return Engine(cell.learner, cell.problem.setting, key, cell.plan().net.state_on(part))

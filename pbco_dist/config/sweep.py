@@ -9,16 +9,19 @@ from typing import Any
 
 from pydantic import field_validator
 
-from pbco_dist._custom import Custom
-from pbco_dist._errors import InputError, describe
-from pbco_dist._spec import Count, NonNegative, Positive, Spec, Whole, digest
-from pbco_dist.adversaries import ADVERSARIES
 from pbco_dist.adversaries.adversary import Rules
+from pbco_dist.adversaries.catalogue import ADVERSARIES
 from pbco_dist.adversaries.custom import CustomAdversary
-from pbco_dist.config.compose import GROUPS, expand
-from pbco_dist.game.cell import Cell, Problem
+from pbco_dist.base.custom import Custom
+from pbco_dist.base.errors import InputError, describe_with_place, suggest
+from pbco_dist.base.ranges import SearchRange
+from pbco_dist.base.spec import Count, NonNegative, Positive, Spec, Whole, choose, digest
+from pbco_dist.config.axes import GROUPS, Axis
+from pbco_dist.config.compose import command_axes, expand
+from pbco_dist.game.cell import MOST_INSTANCES, Cell, Problem, Tuning
+from pbco_dist.learners.algorithm import Algorithm
+from pbco_dist.learners.catalogue import ALGORITHMS
 from pbco_dist.learners.custom import CustomLearner
-from pbco_dist.learners.library import ALGORITHMS, choose
 from pbco_dist.learners.vowpal import PEERS
 from pbco_dist.problem.action_sets import ACTION_SETS
 from pbco_dist.problem.losses import LOSSES, CustomLoss
@@ -37,7 +40,6 @@ _CUSTOM: dict[str, type[Custom]] = {
     "loss": CustomLoss,
     "model": CustomModel,
 }
-_MOST_DIMENSIONS = 1_000_000
 
 
 class _CellKeys(Spec):
@@ -48,17 +50,26 @@ class _CellKeys(Spec):
     delay: Whole
     delay_jitter: Whole
     holdout: Whole
+    tune: Whole
+    tune_instances: Count
 
-    @field_validator("d", "instances")
+    @field_validator("delay", "delay_jitter", "holdout")
+    @classmethod
+    def _countable(cls, value: int) -> int:
+        if value > 2**61:
+            raise ValueError("is too large")
+        return value
+
+    @field_validator("d", "instances", "tune", "tune_instances")
     @classmethod
     def _within_reason(cls, value: int) -> int:
-        if value > _MOST_DIMENSIONS:
-            raise ValueError(f"should be at most {_MOST_DIMENSIONS:,}")
+        if value > MOST_INSTANCES:
+            raise ValueError(f"should be at most {MOST_INSTANCES:,}")
         return value
 
 
 class RayOptions(Spec):
-    address: str | None
+    address: str | None = None
 
 
 class TrackingOptions(Spec):
@@ -72,10 +83,11 @@ class Options(Spec):
     """The keys that all cells of a sweep share. None of them changes a number."""
 
     output: str | None
-    workers: Count | None
+    workers: Whole | None
     block: Count | None
     lockstep: bool
     keep_learners: bool
+    trace: Whole
     checkpoint_seconds: NonNegative
     retries: Whole
     dry_run: bool
@@ -101,11 +113,16 @@ class Sweep:
 
 
 def make_sweep(overrides: list[str], multirun: bool = False, config_dir: Path | None = None) -> Sweep:
+    return sweep_of(command_axes(overrides, multirun, config_dir), config_dir)
+
+
+def sweep_of(axes: list[Axis], config_dir: Path | None = None) -> Sweep:
     folders = [folder.resolve() for folder in (config_dir, Path.cwd()) if folder]
-    sys.path += [str(folder) for folder in folders if str(folder) not in sys.path]
-    configs = expand(overrides, multirun, config_dir)
+    configs = expand(axes, config_dir)
+    if any(isinstance(config[group].get("_target_"), str) for config in configs for group in GROUPS):
+        sys.path += [str(folder) for folder in folders if str(folder) not in sys.path]
     if not configs:
-        raise InputError("The sweep has no cells: a range is empty.")
+        raise InputError("The sweep has no cells: a range or a glob is empty.")
     shared = _shared_keys(configs[0])
     name = str(shared.pop("name") or configs[0]["choices"].get("sweep") or "run")
     ray, tracking = (
@@ -113,6 +130,8 @@ def make_sweep(overrides: list[str], multirun: bool = False, config_dir: Path | 
         TrackingOptions.parse(shared.pop("tracking"), "tracking."),
     )
     options = Options.parse(shared)
+    if options.workers == 0 and ray.address:
+        raise InputError("workers=0 plays in this process, without Ray: leave ray.address out.")
     cells: dict[str, Cell] = {}
     problems: dict[str, Problem] = {}
     for config in configs:
@@ -124,36 +143,81 @@ def make_sweep(overrides: list[str], multirun: bool = False, config_dir: Path | 
             cells[cell.id] = cell
         if options.keep_learners and (cell.has_custom_code or cell.plan().start is None):
             raise InputError("keep_learners saves only this package's own learners and models: set it to false.")
+    if all(config["tune"] for config in configs) and not any(cell.tuning for cell in cells.values()):
+        raise InputError(
+            "tune: no learner here has a key to search. Give a range, such as learner.KEY='interval(0,1)'."
+        )
+    folders += filter(None, {_folder_of(target) for cell in cells.values() for target in cell.classes})
     return Sweep(name, list(cells.values()), options, ray, tracking, folders)
 
 
+def _folder_of(target: type) -> Path | None:
+    """Modules beside a user's class may be its helpers."""
+    file = getattr(sys.modules.get(target.__module__), "__file__", None)
+    return Path(file).resolve().parent if file else None
+
+
 def _shared_keys(config: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in config.items() if key not in {*GROUPS, *_CellKeys.model_fields, "choices"}}
+    return {
+        key: value
+        for key, value in config.items()
+        if key not in {*GROUPS, *_CellKeys.model_fields, "choices", "ranges"}
+    }
 
 
 def _make_cell(config: dict[str, Any], problems: dict[str, Problem]) -> Cell:
     keys = _CellKeys.parse({key: config[key] for key in _CellKeys.model_fields})
     learner = _component("learner", config)
-    signature = digest(repr({key: value for key, value in config.items() if key not in ("learner", "choices")}))
+    signature = digest(
+        repr(
+            {
+                key: value
+                for key, value in config.items()
+                if key not in ("learner", "choices", "ranges", "tune", "instances")
+            }
+        )
+    )
     if signature not in problems:
         adversary, loss, model, action_set = (_component(group, config) for group in GROUPS[1:])
         stage = adversary.stage(Rules(keys.d, keys.horizon, loss, model, action_set))
         problems[signature] = Problem(adversary, stage, keys.seed, keys.delay, keys.delay_jitter, keys.holdout)
-    cell = Cell(problems[signature], learner, keys.instances)
+    problem = problems[signature]
+    tuning = _tuning(learner, problem, keys, config["ranges"]) if keys.tune else None
+    cell = Cell(
+        problem,
+        learner.with_keys({key: own.ends[0] for key, own in tuning.ranges.items()}) if tuning else learner,
+        keys.instances,
+        tuning,
+    )
     cell.plan()  # a learner refuses here what it cannot take
     return cell
 
 
+def _tuning(learner: Algorithm, problem: Problem, keys: _CellKeys, given: dict[str, SearchRange]) -> Tuning | None:
+    """None for a learner with nothing to search. A key that the user has set stays as it is."""
+    own = {key: found for key, found in learner.search_ranges(problem.setting).items() if key not in learner.identity()}
+    ranges = dict(sorted((own | given).items()))
+    lowest = {key: found.ends[0] for key, found in ranges.items()}
+    for key, found in ranges.items():
+        if not all(isinstance(value, bool | int | float | str | None) for value in found.ends):
+            raise InputError(f"learner.{key}: the choices should be numbers or text.")
+        for value in found.ends:
+            learner.with_keys({**lowest, key: value}).plan(problem.setting)
+    return Tuning(learner, ranges, keys.tune, keys.tune_instances) if ranges else None
+
+
 def _component(group: str, config: dict[str, Any]) -> Any:
     keys = dict(config[group])
-    if "_target_" not in keys or group not in _CUSTOM:
+    if "_target_" in keys and group not in _CUSTOM:
+        raise InputError(f"{group} cannot be a class. {suggest('', CHOICES[group])}")
+    if "_target_" not in keys:
         return choose(group, CHOICES[group], keys)
     path = keys.pop("_target_")
     try:
-        target = pkgutil.resolve_name(path)
+        target = path if isinstance(path, type) else pkgutil.resolve_name(path)
     except Exception as error:
         raise InputError(
-            f"{group}._target_={path}: {describe(error)}. It should be module.Class, "
+            f"{group}._target_={path}: {describe_with_place(error)}. It should be module.Class, "
             "with the module in --config-dir, in this folder or installed."
         ) from None
     if not isinstance(target, type):

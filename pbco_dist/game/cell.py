@@ -8,13 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from pbco_dist._custom import Custom
-from pbco_dist._errors import InputError
-from pbco_dist._jit import Ints
-from pbco_dist._spec import Spec, digest
 from pbco_dist.adversaries.adversary import Adversary, Stage
+from pbco_dist.base.custom import Custom
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.jit import Ints
+from pbco_dist.base.ranges import SearchRange
+from pbco_dist.base.spec import Spec, digest
 from pbco_dist.learners.algorithm import Algorithm, Plan
 from pbco_dist.problem.setting import Setting
+
+MOST_INSTANCES = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,16 @@ class Problem:
     @property
     def setting(self) -> Setting:
         return self.stage.setting
+
+    @property
+    def is_interactive(self) -> bool:
+        """Whether the adversary must see each action, and so sits in the learner's process."""
+        return self.adversary.is_adaptive or self.stage.gives != "targets"
+
+    @property
+    def needs_lockstep(self) -> bool:
+        """Whether the next target waits for Python code to hear the last action."""
+        return self.adversary.is_adaptive and self.stage.gives == "targets" and isinstance(self.adversary, Custom)
 
     def _describe(self, view: str) -> dict[str, Any]:
         rules = self.stage.rules
@@ -64,23 +77,60 @@ class Problem:
         return np.unique(np.append(rounds[rounds < horizon], horizon))
 
 
+@dataclass(frozen=True)
+class Tuning:
+    """A search for a learner's keys. It names the cell, so the cell is known before its winner is."""
+
+    start: Algorithm
+    ranges: dict[str, SearchRange]
+    trials: int
+    instances: int  # that each trial plays
+    notes: tuple[str, ...] = ()  # on the winner
+
+    def identity(self) -> list[Any]:
+        return [self.start.identity(), self.ranges, self.trials, self.instances]
+
+    def describe(self) -> dict[str, Any]:
+        ranges = {key: str(own) for key, own in self.ranges.items()}
+        return {"trials": self.trials, "instances": self.instances, "ranges": ranges, "notes": list(self.notes)}
+
+
 @dataclass(frozen=True, eq=False)
 class Cell:
     problem: Problem
     learner: Algorithm
     instances: int
+    tuning: Tuning | None = None
+    is_trial: bool = False
+
+    @property
+    def wanted(self) -> range:
+        """A trial plays instances that no cell reports."""
+        return range(MOST_INSTANCES * self.is_trial, MOST_INSTANCES * self.is_trial + self.instances)
 
     @cached_property
     def id(self) -> str:
         """A hash of what decides an instance's numbers. More instances are the same cell."""
-        return digest([self.problem.id, self.learner.identity()])
+        return digest([self.problem.id, (self.tuning or self.learner).identity()])
 
     def plan(self) -> Plan:
         return self.learner.plan(self.problem.setting)
 
     @property
     def has_custom_code(self) -> bool:
+        """Whether the learner runs a user's code."""
         return any(isinstance(spec, Custom) for spec in (self.learner, self.problem.stage.rules.model))
+
+    @property
+    def classes(self) -> set[type]:
+        """All the user's classes that take part."""
+        specs: tuple[Any, ...] = (
+            self.learner,
+            self.problem.adversary,
+            self.problem.stage.rules.loss,
+            self.problem.stage.rules.model,
+        )
+        return {spec.target for spec in specs if isinstance(spec, Custom)}
 
     def config(self) -> dict[str, Any]:
         return {"learner": self.learner.config(), **self.problem.config()}
@@ -91,12 +141,15 @@ class Cell:
         adversary = _label(problem.adversary)
         if problem.stage.data_digest:
             adversary += f" #{problem.stage.data_digest[:6]}"
-        parts = [adversary, _label(rules.loss)]
+        parts = [adversary, *([_label(rules.loss)] if problem.stage.gives == "targets" else [])]
         parts += [label for label in (_label(rules.model), _label(rules.action_set)) if label not in ("linear", "ball")]
         parts += [
             f"{key}={value}" for key in ("seed", "delay", "delay_jitter", "holdout") if (value := getattr(problem, key))
         ]
-        learner, family = _label(self.learner), " ".join(parts)
+        learner, family = (
+            _label(self.tuning.start) + " (tuned)" if self.tuning else _label(self.learner),
+            " ".join(parts),
+        )
         return {
             "learner": learner,
             "family": family,
@@ -137,10 +190,16 @@ class Job:
     block: int | None = None  # rounds committed at a time; None adapts it, and 1 with `lockstep`
     lockstep: bool = False
     keep_learners: bool = False
+    trace: int = 0  # every round of the instances below this is kept
+    needs_hindsight: bool = True
 
     @property
     def problem(self) -> Problem:
         return self.cells[0].problem
+
+    @property
+    def traced(self) -> range:
+        return range(self.instances.start, min(self.instances.stop, self.trace))
 
     @property
     def id(self) -> str:

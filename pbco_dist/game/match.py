@@ -1,24 +1,28 @@
 """The learners' side of a job: every cell's games, advanced a block at a time."""
 
+import bdb
 import time
-import traceback
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
-from pbco_dist import _archive
-from pbco_dist._custom import Custom
-from pbco_dist._errors import InputError, describe, redact
-from pbco_dist._jit import Floats, Ints
-from pbco_dist._streams import Key
+from pbco_dist.adversaries.functions import LossStream
+from pbco_dist.adversaries.reaction import NO_REACTION
+from pbco_dist.base import archive
+from pbco_dist.base.custom import Custom
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.jit import Floats
+from pbco_dist.base.pickling import CannotSaveError
+from pbco_dist.base.streams import Key
 from pbco_dist.game.cell import Cell, Job
-from pbco_dist.game.opponent import Block, Hindsight, Opponent
-from pbco_dist.game.referee import CompiledReferee, PythonReferee, Referee
-from pbco_dist.learners.learner import Learner
-from pbco_dist.learners.library import serialise
+from pbco_dist.game.opponent import NO_HINDSIGHT, Block, Hindsight, Opponent
+from pbco_dist.game.outcome import Failure, InterruptedPlayError, Outcome, Status
+from pbco_dist.game.referee import ACTION, CompiledReferee, PythonReferee, Referee
+from pbco_dist.library.engine import Engine
+from pbco_dist.library.saving import serialise
 
 _BLOCK_BYTES = 1 << 23
 _BLOCK_SECONDS = 0.2
@@ -31,147 +35,184 @@ class Link(Protocol):
         """Start a call. The result, when called, waits for the answer."""
 
 
-class InterruptedPlayError(Exception):
-    """A process that the match depends on is gone. No cell is to blame."""
-
-
-@dataclass
-class Outcome:
-    """A cell's results for a job's instances. The matrices are by instance, then by recorded round."""
-
-    instances: range
-    t: Ints
-    cum_loss: Floats
-    regret: Floats
-    comparator_gap: Floats
-    excess_risk: Floats
-    learners: list[bytes] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class Failure:
-    cause: str
-    trace: str = ""
-
-
 class Match:
     def __init__(
         self,
         job: Job,
-        opponent: Link,
+        opponent: Opponent | Link,
         saved: dict[str, Any] | None = None,
-        build: Callable[[Cell, Key], Any] | None = None,
+        build: Callable[[Cell, Key], Engine] | None = None,
     ) -> None:
-        self._job, self._problem, self._opponent = job, job.problem, opponent
-        self.t: int = saved["t"] if saved else 0
+        self._job, self._problem = job, job.problem
+        self._ask = _local_link(opponent) if isinstance(opponent, Opponent) else opponent
+        # An adversary that must see each action is in this process, and faces one cell.
+        self._beside = opponent if isinstance(opponent, Opponent) and job.problem.is_interactive else None
+        assert not job.problem.is_interactive or (self._beside and len(job.cells) == 1)
+        saved = saved or {}
+        self.t: int = saved.get("t", 0)
         self.failures: dict[str, Failure] = {}
         self._games: dict[str, list[Referee]] = {}
-        self._hindsights = [Hindsight(*found) for found in saved["hindsights"]] if saved else []
-        self._lockstep = job.lockstep or self._problem.adversary.is_adaptive
+        self._seconds = defaultdict(float, saved.get("seconds", {}))
+        self._hindsights = [Hindsight(*found) for found in saved.get("hindsights", ())]
+        self._lockstep = job.lockstep or self._problem.needs_lockstep
         self._longest = max(_BLOCK_BYTES // (8 * (self._problem.setting.d + 3) * len(job.instances)), 1)
         guess = sum(cell.plan().seconds for cell in job.cells) * len(job.instances)
-        is_guess_fair = not (build or job.cells[0].has_custom_code)  # it knows nothing of calls or of users' code
+        is_guess_fair = not (build or job.cells[0].classes)  # it knows nothing of calls or of users' code
         self._block = int(min(max(_BLOCK_SECONDS / guess, 1), self._longest if is_guess_fair else 16))
+        self._traces: dict[str, Floats] = {}
         for cell in job.cells:
             with self._blaming(cell.id):
-                self._games[cell.id] = [self._seat(cell, instance, build) for instance in job.instances]
-                for game, state in zip(self._games[cell.id], saved["games"][cell.id] if saved else (), strict=False):
-                    game.restore(state)
+                self._open(cell, saved, build)
+        if self._beside and self._games and self._beside.is_owed_actions:
+            self._beside.hear(np.array([[game.score.totals[1]] for game in self._games[job.cells[0].id]]))
+
+    @classmethod
+    def here(cls, job: Job, data: Any, saved: dict[str, Any] | None = None, build: Any = None) -> "Match":
+        """With the adversary in this process."""
+        return cls(job, Opponent(job.problem, data, job.instances, saved and saved["opponent"]), saved, build)
 
     @property
     def is_over(self) -> bool:
         return not self._games or len(self._hindsights) == len(self._job.instances)
 
+    def status(self) -> Status:
+        curves = {
+            cell: np.mean([game.score.recorded[: game.score.position[1]] for game in games], axis=0).tolist()
+            for cell, games in self._games.items()
+        }
+        return Status(self.t, self.is_over, self.failures, curves)
+
     def advance(self, seconds: float) -> None:
         """Play for about this long. The opponent is then at the same round, so both can be saved."""
         deadline, horizon = time.monotonic() + seconds, self._problem.setting.horizon
-        coming = self._request(self.t) if self.t < horizon else None
+        draws_ahead = not (self._lockstep or self._beside)
+        coming = self._request(self.t) if self.t < horizon and self._games else None
         while coming and self._games:
             block: Block = coming()
             end = self.t + block.targets.shape[1]
             more = end < horizon and time.monotonic() < deadline
-            coming = self._request(end) if more and not self._lockstep else None
+            coming = self._request(end) if more and draws_ahead else None
             self._play(block)
-            if more and self._lockstep and self._games:
+            if more and not draws_ahead and self._games:
                 coming = self._request(end)
         while self.t == horizon and not self.is_over:
             index = len(self._hindsights)
             sums = {cell: games[index].score.parameter_sum for cell, games in self._games.items()}
             averages = {cell: total / horizon for cell, total in sums.items() if total.size}
-            self._hindsights.append(self._opponent("hindsight", index, averages)())
-            if time.monotonic() > deadline:
+            is_wanted = self._job.needs_hindsight
+            self._hindsights.append(self._ask("hindsight", index, averages)() if is_wanted else NO_HINDSIGHT)
+            if is_wanted and time.monotonic() > deadline:
                 break
 
     def snapshot(self) -> bytes:
-        opponent = self._opponent("snapshot")
+        """Raises CannotSaveError, after which play can go on."""
+        opponent = self._ask("snapshot")
         games = {}
         for cell in list(self._games):
             with self._blaming(cell):
                 games[cell] = [game.snapshot() for game in self._games[cell]]
-        return _archive.pack({"t": self.t, "games": games, "hindsights": self._hindsights, "opponent": opponent()})
+        traces = {cell: rounds[:, : self.t] for cell, rounds in self._traces.items() if len(rounds)}
+        tree = {"t": self.t, "games": games, "hindsights": self._hindsights, "seconds": self._seconds}
+        return archive.pack({**tree, "traces": traces, "opponent": opponent()})
 
     def outcomes(self) -> dict[str, Outcome]:
         outcomes = {}
         for cell, games in list(self._games.items()):
             with self._blaming(cell):
-                cum_loss = np.array([game.score.recorded for game in games])
-                regret = cum_loss - np.array([found.best for found in self._hindsights])
-                if not np.isfinite(regret).all():
-                    raise InputError("The regret is not finite: a loss overflowed or was NaN.")
-                outcomes[cell] = Outcome(
-                    self._job.instances,
-                    self._problem.recorded_rounds,
-                    cum_loss,
-                    regret,
-                    np.array([found.gap for found in self._hindsights]),
-                    np.array([found.excess_risks.get(cell, np.nan) for found in self._hindsights]),
-                    [self._keep(game.learner) for game in games if self._job.keep_learners],
-                )
+                outcomes[cell] = self._outcome(cell, games)
         return outcomes
 
-    def _seat(self, cell: Cell, instance: int, build: Callable[[Cell, Key], Any] | None) -> Referee:
-        problem, key = self._problem, Key(self._problem.seed, instance)
-        learner = build(cell, key) if build else cell.learner.build(problem.setting, key)
-        is_compiled = isinstance(learner, Learner) and not learner._is_remote
-        if is_compiled and not isinstance(problem.stage.rules.loss, Custom):
-            return CompiledReferee(problem, learner)
-        return PythonReferee(problem, learner)
+    def _outcome(self, cell: str, games: list[Referee]) -> Outcome:
+        marks, found = self._problem.recorded_rounds, self._hindsights
 
-    def _keep(self, learner: Learner) -> bytes:
-        learner._encoder = self._problem.stage.encoder
-        learner._count = self.t  # the compiled referee numbers no decisions
-        learner._open.clear()  # their feedback was due after the last round
-        return serialise(learner)
+        def stacked(rows: list[Floats | None]) -> Floats:
+            return np.array([np.full(len(marks), np.nan) if row is None else row for row in rows])
+
+        cum_loss = np.array([game.score.recorded for game in games])
+        regret = cum_loss - stacked([own.best for own in found])
+        if not np.isfinite(cum_loss if found[0].best is None else regret).all():
+            raise InputError("The regret is not finite: a loss overflowed or was NaN.")
+        return Outcome(
+            self._job.instances,
+            marks,
+            cum_loss,
+            regret,
+            stacked([own.fixed_action for own in found]),
+            stacked([own.best_action for own in found]),
+            np.array([own.gap for own in found]),
+            np.array([own.excess_risks.get(cell, np.nan) for own in found]),
+            self._seconds[cell],
+            health=[game.engine.health() for game in games if game.engine],
+            learners=[self._keep(game.engine) for game in games if self._job.keep_learners and game.engine],
+            traces=list(self._traces[cell]),
+        )
+
+    def _open(self, cell: Cell, saved: dict[str, Any], build: Callable[[Cell, Key], Engine] | None) -> None:
+        setting, traced = self._problem.setting, len(self._job.traced)
+        self._games[cell.id] = [self._seat(cell, index, build) for index in range(len(self._job.instances))]
+        self._traces[cell.id] = np.empty((traced, setting.horizon if traced else 0, 3 + setting.d))
+        if saved:
+            for game, state in zip(self._games[cell.id], saved["games"][cell.id], strict=True):
+                game.restore(state)
+            if traced:
+                self._traces[cell.id][:, : self.t] = saved["traces"][cell.id][:traced]
+
+    def _seat(self, cell: Cell, index: int, build: Callable[[Cell, Key], Engine] | None) -> Referee:
+        problem, key = self._problem, Key(self._problem.seed, self._job.instances[index])
+        reaction = self._beside.streams[index].reaction if self._beside else NO_REACTION
+        if cell.plan().start is None:
+            return PythonReferee(problem, cell.learner.build(problem.setting, key), reaction)
+        engine = build(cell, key) if build else Engine(cell.learner, problem.setting, key)
+        if engine.is_remote or problem.stage.gives != "targets" or isinstance(problem.stage.rules.loss, Custom):
+            return PythonReferee(problem, engine, reaction)
+        return CompiledReferee(problem, engine, reaction)
+
+    def _keep(self, engine: Engine) -> bytes:
+        engine.encoder = self._problem.stage.encoder
+        engine.count = self.t  # the compiled referee numbers no decisions
+        engine.open.clear()  # their feedback was due after the last round
+        return serialise(engine)
 
     def _request(self, start: int) -> Callable[[], Any]:
-        if not self._lockstep:
-            return self._opponent("commit", min(self._job.block or self._block, self._problem.setting.horizon - start))
-        actions = np.array([game.score.totals[1] for game in next(iter(self._games.values()))])
-        return self._opponent("commit", 1, actions if start else None)
+        count = 1 if self._lockstep else self._job.block or self._block
+        return self._ask("commit", min(count, self._problem.setting.horizon - start))
 
     def _play(self, block: Block) -> None:
         started, count = time.monotonic(), block.targets.shape[1]
         for cell, games in list(self._games.items()):
+            before = time.monotonic()
             with self._blaming(cell):
-                for game, *rounds in zip(games, *block, strict=True):
-                    game.play(*rounds)
+                logs = [self._play_one(game, index, block) for index, game in enumerate(games)]
+                for trace, log, contexts in zip(self._traces[cell], logs, block.contexts, strict=False):
+                    trace[self.t : self.t + count] = np.hstack([log, contexts])
+                if self._beside:
+                    self._beside.hear(np.array(logs)[:, :, ACTION])
+            self._seconds[cell] += time.monotonic() - before
         self.t += count
         affordable = count * _BLOCK_SECONDS / max(time.monotonic() - started, 1e-6)
         self._block = int(min(max(affordable, 1), 4 * self._block, self._longest))
+
+    def _play_one(self, game: Referee, index: int, block: Block) -> Floats:
+        contexts, targets, noise, delays = (array[index] for array in block)
+        stream = self._beside and self._beside.streams[index]
+        if isinstance(stream, LossStream):
+            assert isinstance(game, PythonReferee)
+            return game.play_live(stream, contexts, noise, delays)
+        return game.play(contexts, targets, noise, delays)
 
     @contextmanager
     def _blaming(self, cell: str) -> Iterator[None]:
         """An error takes this cell out of the match, and the others play on."""
         try:
             yield
-        except InterruptedPlayError:
+        except (InterruptedPlayError, CannotSaveError, bdb.BdbQuit):
             raise
         except Exception as error:
             self._games.pop(cell, None)
-            self.failures[cell] = Failure(describe(error), redact(traceback.format_exc()))
+            self.failures[cell] = Failure.of(error)
 
 
-def local_link(opponent: Opponent) -> Link:
+def _local_link(opponent: Opponent) -> Link:
     def call(method: str, *arguments: Any) -> Callable[[], Any]:
         answer = getattr(opponent, method)(*arguments)
         return lambda: answer
@@ -180,8 +221,8 @@ def local_link(opponent: Opponent) -> Link:
 
 
 def play(job: Job) -> dict[str, Outcome]:
-    """Play a job to its end in this process, without Ray."""
-    match = Match(job, local_link(Opponent(job.problem, job.problem.adversary.data(), job.instances)))
+    """Play a job to its end in this process, with no checkpoints."""
+    match = Match.here(job, job.problem.adversary.data())
     match.advance(float("inf"))
     outcomes = match.outcomes()
     for failure in match.failures.values():

@@ -1,21 +1,25 @@
 """The adversary's side of a job: it commits to rounds, and in the end scores the best fixed w."""
 
-import os
-import tempfile
 from array import array
+from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbco_dist._jit import Floats, Ints
-from pbco_dist._streams import Key
 from pbco_dist.adversaries.adversary import Stream
+from pbco_dist.adversaries.functions import LossStream
+from pbco_dist.adversaries.reaction import answer_all
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.jit import Floats, Ints
+from pbco_dist.base.streams import Key
 from pbco_dist.game.cell import Problem
-from pbco_dist.problem import comparator
+from pbco_dist.game.spool import Spool
+from pbco_dist.problem import any_loss, comparator, yardsticks
+from pbco_dist.problem.tabulated import LossFunction
 
-_CHUNK_BYTES = 1 << 22
-_IN_MEMORY_BYTES = 1 << 25
+_LONGEST_WITH_YARDSTICKS = 10**8  # they keep 8 bytes a round on disk
+_MOST_REMEMBERED = 4096
 
 
 class Block(NamedTuple):
@@ -28,69 +32,136 @@ class Block(NamedTuple):
 
 
 class Hindsight(NamedTuple):
-    best: Floats  # the best fixed w's cumulative loss at the recorded rounds
+    """Cumulative losses at the recorded rounds; None where they cannot be known."""
+
+    best: Floats | None  # of the best fixed w
     gap: float
     excess_risks: dict[str, float]  # by cell
+    fixed_action: Floats | None = None
+    best_action: Floats | None = None
+
+
+NO_HINDSIGHT = Hindsight(None, np.nan, {})
+# Each learner plays its own copy of an adversary that gives loss functions. Equal rounds are solved once.
+_solved: OrderedDict[tuple[str, int, int], Hindsight] = OrderedDict()
 
 
 class Opponent:
     def __init__(self, problem: Problem, data: Any, instances: range, saved: dict[str, Any] | None = None) -> None:
         self._problem, self._data, self._instances = problem, data, instances
-        self._streams = [self._new_stream(index, "play") for index in range(len(instances))]
-        # An adaptive adversary's rounds are replayed from these for the comparator.
+        self.streams = [self._new_stream(index, "play") for index in range(len(instances))]
+        # By round and then by instance. Rounds that depend on the learner are replayed from these.
         self._actions = array("d")
+        self._has_yardsticks = problem.setting.horizon <= _LONGEST_WITH_YARDSTICKS
+        keeps_targets = self._has_yardsticks and not saved and problem.stage.best_loss is not None
+        self._targets = [Spool(0, len(instances)) for _ in instances] if keeps_targets else []
         if saved:
             self._actions.frombytes(saved["actions"].tobytes())
-            for stream, state in zip(self._streams, saved["streams"], strict=True):
+            for stream, state in zip(self.streams, saved["streams"], strict=True):
                 stream.restore(state)
 
-    def commit(self, count: int, last_actions: Floats | None = None) -> Block:
-        """The next `count` rounds. An adaptive adversary is first told the last round's actions."""
-        problem, shape = self._problem, (len(self._streams), count)
-        if last_actions is not None and problem.adversary.is_adaptive:
-            self._actions.extend(last_actions.tolist())
-            for stream, action in zip(self._streams, last_actions.tolist(), strict=True):
-                stream.react(action)
-        block = Block(
-            np.empty((*shape, problem.setting.d)),
-            np.empty(shape),
-            np.zeros(shape),
-            np.full(shape, problem.delay),
-        )
-        for i, stream in enumerate(self._streams):
-            block.contexts[i], block.targets[i] = stream.draw(count)
+    def commit(self, count: int) -> Block:
+        """The next `count` rounds. Contexts and targets stay empty for an adversary that gives loss functions."""
+        problem, shape = self._problem, (len(self.streams), count)
+        contexts, targets = np.empty((*shape, problem.setting.d)), np.empty(shape)
+        block = Block(contexts, targets, np.zeros(shape), np.full(shape, problem.delay))
+        for i, stream in enumerate(self.streams):
+            if problem.stage.gives == "targets":
+                contexts[i], targets[i] = stream.draw(count)
+            if self._targets:
+                self._targets[i].append(contexts[i, :, :0], targets[i])
             if problem.adversary.noise:
                 block.noise[i] = problem.adversary.noise * stream.random("noise").standard_normal(count)
             if problem.delay_jitter:
                 block.delays[i] += (stream.random("delay").random(count) * (problem.delay_jitter + 1)).astype(int)
         return block
 
+    def hear(self, actions: Floats) -> None:
+        """What was played in the last block, by instance and then by round."""
+        if self._problem.stage.gives != "measurements":
+            self._actions.frombytes(actions.T.tobytes())
+        if self._problem.stage.gives == "targets":
+            for stream, action in zip(self.streams, actions[:, -1].tolist(), strict=True):
+                stream.react(action)
+
+    @property
+    def is_owed_actions(self) -> bool:
+        """A checkpoint of format 1 can be from between a round and the adversary's hearing of it."""
+        problem, played = self._problem, self.streams[0].t * len(self.streams)
+        return problem.adversary.is_adaptive and problem.stage.gives == "targets" and len(self._actions) < played
+
     def snapshot(self) -> dict[str, Any]:
-        return {
-            "streams": [stream.snapshot() for stream in self._streams],
-            "actions": np.array(self._actions),
-        }
+        return {"streams": [stream.snapshot() for stream in self.streams], "actions": np.array(self._actions)}
 
     def hindsight(self, index: int, averages: dict[str, Floats]) -> Hindsight:
-        """Score one instance's comparator, and the risk of each cell's averaged parameters."""
+        """Score one instance's comparator and yardsticks, and the risk of each cell's averaged parameters."""
         problem = self._problem
+        if problem.stage.gives != "targets":
+            return self._solve_any_loss(index) if problem.stage.gives == "losses" else NO_HINDSIGHT
         risks = self._excess_risks(index, averages) if problem.holdout else {}
         if problem.stage.best_loss is not None:
-            return Hindsight(problem.recorded_rounds.astype(float) * problem.stage.best_loss, 0.0, risks)
-        with self._replay(index, "play", problem.setting.horizon) as rounds:
-            solution = self._solve(index, rounds)
-            best, played, carried = [], 0, 0.0
-            for contexts, targets in rounds.chunks():
-                losses = problem.stage.rules.loss.values(problem.setting.predict_all(solution.w, contexts), targets)
-                sums, marks = carried + np.cumsum(losses), problem.recorded_rounds - played - 1
-                best.append(sums[marks[(marks >= 0) & (marks < len(sums))]])
-                played, carried = played + len(sums), sums[-1]
-        return Hindsight(np.concatenate(best), solution.gap, risks)
+            best = problem.recorded_rounds.astype(float) * problem.stage.best_loss
+            if not self._has_yardsticks:
+                return Hindsight(best, 0.0, risks)
+            with self._targets[index] if self._targets else self._replay(index, "play", width=0) as targets:
+                return Hindsight(best, 0.0, risks, *self._yardsticks(targets))
+        with self._replay(index, "play") as rounds:
+            solution, loss = self._solve(index, rounds), problem.stage.rules.loss
+            losses = (loss.values(problem.setting.predict_all(solution.w, x), y) for x, y in rounds.chunks())
+            return Hindsight(self._recorded(losses), solution.gap, risks, *self._yardsticks(rounds))
+
+    def _recorded(self, losses: Iterable[Floats]) -> Floats:
+        """From each round's loss, in chunks, to the sums at the recorded rounds."""
+        found, played, carried = [], 0, 0.0
+        for chunk in losses:
+            sums, marks = carried + np.cumsum(chunk), self._problem.recorded_rounds - played - 1
+            found.append(sums[marks[(marks >= 0) & (marks < len(sums))]])
+            played, carried = played + len(sums), sums[-1]
+        return np.concatenate(found)
+
+    def _yardsticks(self, rounds: Spool) -> tuple[Floats, Floats]:
+        loss, actions = self._problem.stage.rules.loss, self._problem.setting.action_range
+
+        def targets() -> Iterator[Floats]:
+            return (chunk for _, chunk in rounds.chunks())
+
+        fixed = yardsticks.best_fixed_action(loss, targets, actions)
+        return (
+            self._recorded(loss.values(np.full(len(chunk), fixed), chunk) for chunk in targets()),
+            self._recorded(yardsticks.least_losses(loss, chunk, actions) for chunk in targets()),
+        )
+
+    def _solve_any_loss(self, index: int) -> Hindsight:
+        problem, played = self._problem, self.streams[index]
+        assert isinstance(played, LossStream)
+
+        def replay() -> Iterator[tuple[Floats, LossFunction]]:
+            stream = self._new_stream(index, "play")
+            assert isinstance(stream, LossStream)
+            for action in self._actions[index :: len(self.streams)]:
+                context, loss, _ = stream.begin()
+                assert loss
+                yield context, loss
+                stream.settle(action)
+            if stream.checksum != played.checksum:
+                raise InputError(
+                    "Made again with the same rng, the adversary gave other rounds, so regret cannot be worked out. "
+                    "Draw only from rng, and not inside the loss; or return (context, None, feedback)."
+                )
+
+        key = (problem.id, self._instances[index], played.checksum)
+        if key not in _solved or problem.adversary.is_adaptive:
+            found = any_loss.solve(problem.setting, replay)
+            best, *others = (self._recorded([own]) for own in (found.best, found.fixed_action, found.best_action))
+            _solved[key] = Hindsight(best, found.gap, {}, *others)
+            if len(_solved) > _MOST_REMEMBERED:
+                _solved.popitem(last=False)
+        return _solved[key]
 
     def _excess_risks(self, index: int, averages: dict[str, Floats]) -> dict[str, float]:
         problem, setting = self._problem, self._problem.setting
         totals = dict.fromkeys(averages, 0.0)
-        with self._replay(index, "holdout", problem.holdout) as rounds:
+        with self._replay(index, "holdout") as rounds:
             least = problem.stage.best_loss
             if least is None:
                 least = self._solve(index, rounds).loss / problem.holdout
@@ -100,52 +171,25 @@ class Opponent:
                     totals[cell] += problem.stage.rules.loss.values(actions.clip(*setting.action_range), targets).sum()
         return {cell: total / problem.holdout - least for cell, total in totals.items()}
 
-    def _solve(self, index: int, rounds: "_Spool") -> comparator.Solution:
+    def _solve(self, index: int, rounds: Spool) -> comparator.Solution:
         stage = self._problem.stage
-        return comparator.solve(stage.setting, stage.rules.loss, rounds.chunks, self._streams[index].optimum)
+        return comparator.solve(stage.setting, stage.rules.loss, rounds.chunks, self.streams[index].optimum)
 
     def _new_stream(self, index: int, role: str) -> Stream:
         problem = self._problem
         return problem.adversary.stream(problem.stage, self._data, Key(problem.seed, self._instances[index]), role)
 
-    def _replay(self, index: int, role: str, count: int) -> "_Spool":
-        stream, spool = self._new_stream(index, role), _Spool(self._problem.setting.d)
-        if not self._problem.adversary.is_adaptive:
-            while stream.t < count:
-                spool.append(*stream.draw(min(spool.rows, count - stream.t)))
-            return spool
-        spool.append(*stream.draw(1))
-        for action in self._actions[index :: len(self._streams)]:
-            stream.react(action)
-            spool.append(*stream.draw(1))
+    def _replay(self, index: int, role: str, width: int | None = None) -> Spool:
+        """`width` is how many of a context's features to keep."""
+        problem, stream = self._problem, self._new_stream(index, role)
+        count = problem.holdout if role == "holdout" else problem.setting.horizon
+        spool = Spool(problem.setting.d if width is None else width)
+        actions, rows = np.array(self._actions[index :: len(self.streams)]), Spool(problem.setting.d).rows
+        while (first := stream.t) < count:
+            contexts, targets = stream.draw(1 if problem.needs_lockstep else min(rows, count - first))
+            if problem.needs_lockstep:
+                stream.react(float(actions[first]))
+            elif problem.adversary.is_adaptive:
+                answer_all(stream.reaction, contexts, targets, actions[first:])
+            spool.append(contexts[:, :width], targets)
         return spool
-
-
-class _Spool:
-    """Rounds kept for many passes: in memory while they are few, and else in a temporary file."""
-
-    def __init__(self, d: int) -> None:
-        self._width = d + 1
-        self.rows = max(_CHUNK_BYTES // (8 * self._width), 1)
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
-        self._kept: list[tuple[Floats, Floats]] = []
-
-    def __enter__(self) -> "_Spool":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._file.close()
-
-    def append(self, contexts: Floats, targets: Floats) -> None:
-        self._file.write(np.column_stack([contexts, targets]).tobytes())
-
-    def chunks(self) -> Iterable[tuple[Floats, Floats]]:
-        if not self._kept and self._file.seek(0, os.SEEK_END) <= _IN_MEMORY_BYTES:
-            self._kept = list(self._read())
-        return self._kept or self._read()
-
-    def _read(self) -> Iterator[tuple[Floats, Floats]]:
-        self._file.seek(0)
-        while content := self._file.read(8 * self._width * self.rows):
-            rows = np.frombuffer(content).reshape(-1, self._width)
-            yield rows[:, :-1].copy(), rows[:, -1].copy()

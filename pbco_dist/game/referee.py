@@ -6,21 +6,28 @@ The compiled referee plays our learners a block at a time. The Python referee pl
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 
-from pbco_dist._errors import InputError
-from pbco_dist._jit import Floats, Ints, entry, jit
-from pbco_dist._vector import add_scaled, set_scaled
+from pbco_dist.adversaries.functions import LossStream
+from pbco_dist.adversaries.reaction import NO_REACTION, Reaction, answer
+from pbco_dist.base import pickling
+from pbco_dist.base.errors import InputError, InterfaceError
+from pbco_dist.base.jit import Floats, Ints, entry, jit
+from pbco_dist.base.vector import add_scaled, set_scaled
 from pbco_dist.game.cell import Problem
 from pbco_dist.learners.algorithm import decide, observe, parameters
 from pbco_dist.learners.decision import Decision
-from pbco_dist.learners.learner import Learner
+from pbco_dist.library.engine import Engine
+from pbco_dist.library.learner import Learner
 from pbco_dist.problem import callback
 from pbco_dist.problem.losses import Shape, loss_value
 from pbco_dist.problem.setting import Frame
+
+ACTION, LOSS, FEEDBACK = range(3)  # the columns of a block's log
 
 
 class Score(NamedTuple):
@@ -69,6 +76,7 @@ def _play(
     state: Any,
     frame: Frame,
     shape: Shape,
+    reaction: Reaction,
     score: Score,
     box: _Mailbox,
     scratch: Floats,
@@ -77,6 +85,7 @@ def _play(
     targets: Floats,
     noise: Floats,
     delays: Ints,
+    log: Floats,
 ) -> bool:
     """False if an action was out of range; it is then the score's last action."""
     size = box.losses.size
@@ -90,7 +99,10 @@ def _play(
         if score.parameter_sum.size:
             parameters(state, scratch)
             add_scaled(score.parameter_sum, 1.0, scratch)
-        loss = loss_value(shape, action, targets[i])
+        loss = loss_value(
+            shape, action, answer(reaction, x, targets[i], action) if reaction.policy.size else targets[i]
+        )
+        log[i, ACTION], log[i, LOSS], log[i, FEEDBACK] = action, loss, loss + noise[i]
         _record(score, action, loss)
         if size == 1:
             observe(state, x, box.memos[0], loss + noise[i])
@@ -109,13 +121,15 @@ def mailbox_size(problem: Problem) -> int:
 
 
 class Referee:
-    def __init__(self, problem: Problem, learner: Any) -> None:
-        self.learner, self._problem, self._frame = learner, problem, problem.setting.frame
-        marks = problem.recorded_rounds
-        averaged = problem.setting.size + 1 if problem.holdout and hasattr(learner, "weights") else 0
+    engine: Engine | None = None  # None for a learner in plain Python
+
+    def __init__(self, problem: Problem, has_weights: bool) -> None:
+        self._frame, marks = problem.setting.frame, problem.recorded_rounds
+        averaged = problem.setting.size + 1 if problem.holdout and has_weights else 0
         self.score = Score(marks, np.zeros(len(marks)), np.zeros(2, np.int64), np.zeros(2), np.zeros(averaged))
 
-    def play(self, contexts: Floats, targets: Floats, noise: Floats, delays: Ints) -> None:
+    def play(self, contexts: Floats, targets: Floats, noise: Floats, delays: Ints) -> Floats:
+        """Returns the log: a row for each round."""
         raise NotImplementedError
 
     def snapshot(self) -> dict[str, Any]:
@@ -134,77 +148,106 @@ class Referee:
 
 
 class CompiledReferee(Referee):
-    def __init__(self, problem: Problem, learner: Learner) -> None:
-        super().__init__(problem, learner)
-        size, setting = mailbox_size(problem), problem.setting
-        floats = np.zeros((size, setting.d)), np.zeros((size, learner._plan.memo)), np.zeros(size)
-        self._box = _Mailbox(*floats, np.full(size, -1), np.full(size, -1), np.full(size, -1))
-        scratch, matrix = np.zeros(setting.size + 1), floats[0]
-        self._fixed = (
-            learner._state,
-            self._frame,
-            problem.stage.rules.loss.shape(),
-            self.score,
-            self._box,
-            scratch,
-        )
-        # Blocks arrive read-only from Ray. They are never written, so the same machine code serves.
-        self._play = entry(_play, *self._fixed, matrix, matrix, scratch, scratch, self._box.first)
+    engine: Engine
 
-    def play(self, contexts: Floats, targets: Floats, noise: Floats, delays: Ints) -> None:
-        if not self._play(*self._fixed, self.learner._take_draws(len(targets)), contexts, targets, noise, delays):
+    def __init__(self, problem: Problem, engine: Engine, reaction: Reaction = NO_REACTION) -> None:
+        super().__init__(problem, True)
+        self.engine, size, setting = engine, mailbox_size(problem), problem.setting
+        floats = np.zeros((size, setting.d)), np.zeros((size, engine.plan.memo)), np.zeros(size)
+        self._box = _Mailbox(*floats, np.full(size, -1), np.full(size, -1), np.full(size, -1))
+        scratch, matrix, shape = np.zeros(setting.size + 1), floats[0], problem.stage.rules.loss.shape()
+        self._fixed = (engine.state, self._frame, shape, reaction, self.score, self._box, scratch)
+        # Blocks arrive read-only from Ray. They are never written, so the same machine code serves.
+        self._play = entry(_play, *self._fixed, matrix, matrix, scratch, scratch, self._box.first, matrix)
+
+    def play(self, contexts: Floats, targets: Floats, noise: Floats, delays: Ints) -> Floats:
+        draws, log = self.engine.take_draws(len(targets)), np.empty((len(targets), 3))
+        if not self._play(*self._fixed, draws, contexts, targets, noise, delays, log):
             raise self._reject(self.score.totals[1])
+        return log
 
     def snapshot(self) -> dict[str, Any]:
         box = self._box._asdict() if len(self._box.losses) > 1 else {}
-        return {**super().snapshot(), "learner": self.learner._snapshot(), "mailbox": box}
+        return {**super().snapshot(), "learner": self.engine.snapshot(), "mailbox": box}
 
     def restore(self, saved: dict[str, Any]) -> None:
         super().restore(saved)
-        self.learner._restore(saved["learner"])
+        self.engine.restore(saved["learner"])
         for name, array in saved["mailbox"].items():
             getattr(self._box, name)[...] = array
 
 
 class PythonReferee(Referee):
-    def __init__(self, problem: Problem, learner: Any) -> None:
-        super().__init__(problem, learner)
-        self._loss = problem.stage.rules.loss.function()
+    def __init__(self, problem: Problem, player: Any, reaction: Reaction = NO_REACTION) -> None:
+        """`player` is an engine, or any object with `act` and `observe`."""
+        self.engine = player if isinstance(player, Engine) else None
+        self._learner: Any = Learner(player) if self.engine else player
+        super().__init__(problem, bool(problem.holdout) and hasattr(self._learner, "weights"))
+        self._rules, self._reaction = problem.stage.rules, reaction
         self._due: dict[int, list[tuple[Any, float]]] = defaultdict(list)
         self._record = entry(_record, self.score, 0.0, 0.0)
+        self._t = 0
 
-    def play(self, contexts: Floats, targets: Floats, noise: Floats, delays: Ints) -> None:
-        learner, score, frame = self.learner, self.score, self._frame
-        rounds = zip(contexts, targets.tolist(), noise.tolist(), delays.tolist(), strict=True)
-        for t, (x, target, jitter, delay) in enumerate(rounds, int(score.position[0])):
-            decision = learner.act(x.copy())  # a view would lead to the contexts still to come
-            if not hasattr(decision, "action"):
-                raise InputError(f"act() should return a pbco_dist.Decision, not a {type(decision).__name__}.")
+    @cached_property
+    def _loss(self) -> Callable[[float, float], float]:
+        return self._rules.loss.function()
+
+    def play(self, contexts: Floats, targets: Floats, noise: Floats, delays: Ints) -> Floats:
+        log, reacts = [], self._reaction.policy.size > 0
+        for x, target, jitter, delay in zip(contexts, targets.tolist(), noise.tolist(), delays.tolist(), strict=True):
+            decision, action = self._act(x)
+            loss = self._loss(action, answer(self._reaction, x, target, action) if reacts else target)
+            log.append(self._settle(decision, action, loss, loss + jitter, delay))
+        return np.array(log)
+
+    def play_live(self, stream: LossStream, contexts: Floats, noise: Floats, delays: Ints) -> Floats:
+        """Against an adversary that gives loss functions. Fills in `contexts`."""
+        log = []
+        for x, jitter, delay in zip(contexts, noise.tolist(), delays.tolist(), strict=True):
+            x[:] = stream.begin().context
+            decision, action = self._act(x)
+            loss, told = stream.settle(action)
+            log.append(self._settle(decision, action, loss, told + jitter, delay))
+        return np.array(log)
+
+    def _act(self, x: Floats) -> tuple[Any, float]:
+        learner = self._learner
+        decision = learner.act(x.copy())  # a view would lead to the contexts still to come
+        try:
             action = float(decision.action)
-            if not frame.low <= action <= frame.high:
-                raise self._reject(action)
-            if score.parameter_sum.size:
-                score.parameter_sum[:] += np.append(learner.weights, getattr(learner, "intercept", 0.0))
-            loss = self._loss(action, target)
-            if not math.isfinite(loss):
-                raise InputError(f"In round {t + 1} the loss was {loss}.")
-            self._record(score, action, loss)
-            self._due[t + delay].append((decision, loss + jitter))
-            for earlier, feedback in self._due.pop(t, ()):
-                learner.observe(earlier, feedback)
+        except (AttributeError, TypeError, ValueError):
+            found = f"the action {decision.action!r:.60}" if hasattr(decision, "action") else type(decision).__name__
+            wanted = "a pbco_dist.Decision whose action is one number"
+            raise InterfaceError(f"{type(learner).__name__}.act() should return {wanted}, not {found}.") from None
+        if not self._frame.low <= action <= self._frame.high:
+            raise self._reject(action)
+        if self.score.parameter_sum.size:
+            self.score.parameter_sum[:] += np.append(learner.weights, getattr(learner, "intercept", 0.0))
+        return decision, action
+
+    def _settle(self, decision: Any, action: float, loss: float, told: float, delay: int) -> tuple[float, float, float]:
+        if not (math.isfinite(loss) and math.isfinite(told)):
+            raise InputError(f"In round {self._t + 1} the loss was {told if math.isfinite(loss) else loss}.")
+        self._record(self.score, action, loss)
+        self._due[self._t + delay].append((decision, told))
+        for earlier, feedback in self._due.pop(self._t, ()):
+            self._learner.observe(earlier, feedback)
+        self._t += 1
+        return action, loss, told
 
     def snapshot(self) -> dict[str, Any]:
-        if not isinstance(self.learner, Learner):
-            return {**super().snapshot(), "pickle": cloudpickle.dumps((self.learner, self._due))}
+        if not self.engine:
+            return {**super().snapshot(), "pickle": pickling.dumps((self._learner, self._due))}
         due = [(t, decision.to_dict(), loss) for t, items in self._due.items() for decision, loss in items]
-        return {**super().snapshot(), "learner": self.learner._snapshot(), "due": due}
+        return {**super().snapshot(), "learner": self.engine.snapshot(), "due": due}
 
     def restore(self, saved: dict[str, Any]) -> None:
         super().restore(saved)
+        self._t = int(self.score.position[0])
         # The config, never the file, decides whether there is a pickle to open.
-        if not isinstance(self.learner, Learner):
-            self.learner, self._due = cloudpickle.loads(saved["pickle"])
+        if not self.engine:
+            self._learner, self._due = pickling.loads(saved["pickle"])
             return
-        self.learner._restore(saved["learner"])
+        self.engine.restore(saved["learner"])
         for t, decision, loss in saved["due"]:
             self._due[t].append((Decision.from_dict(decision), loss))

@@ -3,15 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-from pbco_dist._jit import Floats, compiled_as, jitable
-from pbco_dist._spec import Spec
-from pbco_dist._streams import Key
+from pbco_dist.base.jit import Floats, compiled_as, jitable
+from pbco_dist.base.ranges import SearchRange
+from pbco_dist.base.spec import Spec
+from pbco_dist.base.streams import Key
 from pbco_dist.problem.setting import Frame, Setting
-
-if TYPE_CHECKING:
-    from pbco_dist.learners.kexp.net import Net
 
 # A memo is what `act` leaves for `observe`. It starts with these two, of which NaN means "does not apply".
 DENSITY, PROBABILITY = 0, 1
@@ -28,7 +26,7 @@ class Plan:
     draws: int = 1  # random numbers a round
     normal: bool = False  # standard normal draws instead of uniform ones
     memo: int = 2
-    net: "Net | None" = None
+    net: Any = None  # kexp's Net, which can be split into shards
     shards: int | None = None  # as asked for; None is `auto`
 
 
@@ -37,11 +35,16 @@ class Algorithm(Spec):
         """Raises InputError for a setting that the algorithm cannot take."""
         raise NotImplementedError
 
-    def build(self, setting: Setting, key: Key) -> Any:
-        """An object with `act` and `observe`."""
-        from pbco_dist.learners.learner import Learner
+    def search_ranges(self, setting: Setting) -> dict[str, SearchRange]:
+        """What `tune` searches, unless the user says otherwise."""
+        return {}
 
-        return Learner(self, setting, key)
+    def with_keys(self, keys: dict[str, Any]) -> Self:
+        return self.parse({**self.model_dump(), **keys}, "learner.")
+
+    def build(self, setting: Setting, key: Key) -> Any:
+        """An object with `act` and `observe`, for an algorithm whose plan has no compiled state."""
+        raise NotImplementedError
 
 
 class Steps(NamedTuple):
@@ -49,6 +52,7 @@ class Steps(NamedTuple):
     observe: Any  # (state, x, memo, loss)
     parameters: Any  # (state, out): the current w, then an intercept
     arrays: Callable[[Any], dict[str, Any]]  # the arrays of a state that change in play
+    health: Callable[[Any], dict[str, float]] = lambda state: {}  # what the results record of a finished game
 
 
 STEPS: dict[type, Steps] = {}

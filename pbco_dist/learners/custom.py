@@ -1,25 +1,28 @@
 """A user's learner: a plain class with `act(x)` and `observe(decision, loss)`."""
 
 import inspect
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
-from pbco_dist._custom import Custom
-from pbco_dist._errors import InputError
-from pbco_dist._streams import Key
+from pbco_dist.base.custom import Custom
+from pbco_dist.base.errors import InterfaceError
+from pbco_dist.base.streams import Key
 from pbco_dist.learners.algorithm import Algorithm, Plan
 from pbco_dist.problem.setting import Setting
 
 
 class CustomLearner(Custom, Algorithm):
-    methods: ClassVar[tuple[str, ...]] = ("act", "observe")
+    methods: ClassVar[dict[str, str]] = {"act": "x", "observe": "decision loss"}
 
     def plan(self, setting: Setting) -> Plan:
         try:
             inspect.signature(self.target).bind(setting, None, **self.options)
         except TypeError as error:
             name = self.target.__name__
-            raise InputError(f"learner: {name}(setting, rng, **keys) does not fit its config: {error}.") from None
+            raise InterfaceError(f"learner: {name}(setting, rng, **keys) does not fit its config: {error}.") from None
         return Plan()
+
+    def with_keys(self, keys: dict[str, Any]) -> Self:
+        return self.model_copy(update={"options": {**self.options, **keys}})
 
     def build(self, setting: Setting, key: Key) -> Any:
         return self.create(setting, key.stream("learner"))

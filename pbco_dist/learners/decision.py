@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pbco_dist._archive import FORMAT_VERSION, check_version
-from pbco_dist._errors import InputError
+from pbco_dist.base.archive import FORMAT_VERSION, check_version
+from pbco_dist.base.errors import InputError
 
 
 @dataclass(slots=True, eq=False)

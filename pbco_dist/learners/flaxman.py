@@ -5,9 +5,10 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pbco_dist._jit import Floats, jit
-from pbco_dist._spec import Positive
-from pbco_dist._vector import add_scaled, clip, dot, set_scaled
+from pbco_dist.base.jit import Floats, jit
+from pbco_dist.base.ranges import SearchRange, log_range
+from pbco_dist.base.spec import Positive
+from pbco_dist.base.vector import add_scaled, clip, dot, set_scaled
 from pbco_dist.learners.algorithm import DENSITY, PROBABILITY, STEPS, Algorithm, Plan, Steps
 from pbco_dist.problem.action_sets import Region, project
 from pbco_dist.problem.models import LINEAR, Form, predict
@@ -33,6 +34,9 @@ class Flaxman(Algorithm):
     name: ClassVar[str] = "flaxman"
     eta_scale: Positive = 1.0
     delta_scale: Positive = 1.0
+
+    def search_ranges(self, setting: Setting) -> dict[str, SearchRange]:
+        return {"eta_scale": log_range(0.1, 1e4), "delta_scale": log_range(0.01, 10)}
 
     def plan(self, setting: Setting) -> Plan:
         region, size, root = setting.region, setting.size, math.sqrt(setting.horizon)

@@ -4,7 +4,8 @@ import math
 from dataclasses import replace
 from typing import ClassVar
 
-from pbco_dist._spec import Positive
+from pbco_dist.base.ranges import SearchRange
+from pbco_dist.base.spec import Positive
 from pbco_dist.learners.algorithm import Plan
 from pbco_dist.learners.kexp import Kexp, log_term
 from pbco_dist.learners.ogd import Ogd
@@ -16,6 +17,13 @@ class OptPbco(Kexp):
 
     name: ClassVar[str] = "optpbco"
     delta_scale: Positive = 1.0
+
+    def search_ranges(self, setting: Setting) -> dict[str, SearchRange]:
+        return (
+            super().search_ranges(setting)
+            if self.plan(setting).derived["branch"] == "kexp"
+            else Ogd().search_ranges(setting)
+        )
 
     def plan(self, setting: Setting) -> Plan:
         radius = setting.region.radius

@@ -12,10 +12,11 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from pbco_dist._errors import InputError
-from pbco_dist._jit import Floats
-from pbco_dist._spec import Count, NonNegative, Positive
-from pbco_dist._streams import Key
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.jit import Floats
+from pbco_dist.base.ranges import SearchRange, log_range
+from pbco_dist.base.spec import Count, NonNegative, Positive
+from pbco_dist.base.streams import Key
 from pbco_dist.learners.algorithm import Algorithm, Plan
 from pbco_dist.learners.decision import Decision
 from pbco_dist.problem.setting import Setting
@@ -39,6 +40,9 @@ class Cbzo(Peer):
     learning_rate: Positive = 1e-3
     radius: Annotated[float, Field(gt=0, lt=1)] = 0.1
 
+    def search_ranges(self, setting: Setting) -> dict[str, SearchRange]:
+        return {"learning_rate": log_range(1e-6, 1), "radius": log_range(0.002, 0.9)}
+
     def build(self, setting: Setting, key: Key) -> Any:
         return _CbzoPlayer(self, setting, key)
 
@@ -51,6 +55,15 @@ class Cats(Peer):
     bandwidth: Annotated[float, Field(gt=0, lt=1)] = 0.125
     epsilon: Annotated[float, Field(gt=0, le=1)] = 0.1
     tree_rate: NonNegative = 0.0  # 0 selects --coin, which has no rate
+
+    def search_ranges(self, setting: Setting) -> dict[str, SearchRange]:
+        return {
+            "actions": SearchRange(choices=(4, 8, 16, 32, 64)),
+            "bandwidth": log_range(0.01, 0.6),
+            "epsilon": log_range(0.005, 0.6),
+            "tree_rate": SearchRange(choices=(0.0, 0.1, 0.5)),
+            "centre_loss": SearchRange(choices=(True, False)),
+        }
 
     def build(self, setting: Setting, key: Key) -> Any:
         return _CatsPlayer(self, setting, key)

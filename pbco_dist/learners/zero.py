@@ -4,8 +4,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pbco_dist._jit import Floats, jit
-from pbco_dist._vector import clip, fill
+from pbco_dist.base.jit import Floats, jit
+from pbco_dist.base.vector import clip, fill
 from pbco_dist.learners.algorithm import PROBABILITY, STEPS, Algorithm, Plan, Steps
 from pbco_dist.problem.models import LINEAR, Form, predict
 from pbco_dist.problem.setting import Setting

@@ -5,9 +5,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pbco_dist._jit import Floats, jit
-from pbco_dist._spec import Positive, Spec
-from pbco_dist._vector import clip, dot, set_scaled
+from pbco_dist.base.jit import Floats, jit
+from pbco_dist.base.spec import Positive, Spec
+from pbco_dist.base.vector import clip, dot, set_scaled
 
 
 class Region(NamedTuple):

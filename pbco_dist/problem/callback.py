@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pbco_dist._jit import Floats
+from pbco_dist.base.jit import Floats
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_int64] * 6)
 _callbacks: dict[str, Any] = {}

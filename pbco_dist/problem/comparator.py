@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbco_dist._jit import Floats
-from pbco_dist.problem.action_sets import project, support
+from pbco_dist.base.jit import Floats
+from pbco_dist.problem.action_sets import Region, project, support
 from pbco_dist.problem.losses import Loss
 from pbco_dist.problem.setting import Setting
 
@@ -84,8 +84,6 @@ def _sweep(setting: Setting, loss: Loss, chunks: Chunks, w: Floats, smoothing: f
 def _minimise(
     setting: Setting, loss: Loss, chunks: Chunks, start: Floats, smoothing: float, tolerance: float
 ) -> Floats:
-    from scipy.optimize import minimize
-
     region = setting.region
     here = _sweep(setting, loss, chunks, start, smoothing, curvature=True)
     unit = max(abs(here.smoothed), 1e-9 * here.rounds * setting.loss_bound)
@@ -98,6 +96,15 @@ def _minimise(
         found = _sweep(setting, loss, chunks, start + basis @ v, smoothing)
         return (found.smoothed - here.smoothed) / unit, basis.T @ found.gradient / unit
 
+    return minimise_within(region, objective, start, basis, tolerance)
+
+
+def minimise_within(
+    region: Region, objective: Callable[[Floats], tuple[float, Floats]], start: Floats, basis: Floats, tolerance: float
+) -> Floats:
+    """The best w = start + basis·v in the action set. `objective(v)` gives a value and its gradient."""
+    from scipy.optimize import minimize
+
     def room(v: Floats) -> Floats:
         w = (start + basis @ v) / region.inradius
         return np.concatenate([1 - w, 1 + w]) if region.is_box else np.array([1 - w @ w])
@@ -109,7 +116,7 @@ def _minimise(
 
     result = minimize(
         objective,
-        np.zeros(setting.size),
+        np.zeros(region.size),
         jac=True,
         method="SLSQP",
         constraints={"type": "ineq", "fun": room, "jac": room_gradient},

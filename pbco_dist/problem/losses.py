@@ -6,10 +6,10 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from pbco_dist._custom import Custom
-from pbco_dist._errors import InputError, describe
-from pbco_dist._jit import Floats, jit
-from pbco_dist._spec import Positive, Spec
+from pbco_dist.base.custom import Custom
+from pbco_dist.base.errors import InputError, describe_with_place
+from pbco_dist.base.jit import Floats, jit
+from pbco_dist.base.spec import Positive, Spec
 
 Range = tuple[float, float]
 _INFINITY = float("inf")
@@ -124,7 +124,7 @@ class LinearLoss(Loss):
 
 
 class CustomLoss(Custom, Loss):
-    methods: ClassVar[tuple[str, ...]] = ("__call__",)
+    methods: ClassVar[dict[str, str]] = {"__call__": "action target"}
     is_distance: ClassVar[bool] = False
 
     def function(self) -> Callable[[float, float], float]:
@@ -154,10 +154,23 @@ class CustomLoss(Custom, Loss):
         try:
             values = self.values(played.ravel(), wanted.ravel()).reshape(played.shape)
         except Exception as error:
-            raise InputError(f"loss: {self.target.__name__} fails: {describe(error)}") from None
+            raise InputError(f"loss: {self.target.__name__} fails: {describe_with_place(error)}") from None
         if not np.isfinite(values).all():
             raise InputError(f"loss: {self.target.__name__} is not finite over the action range {actions}.")
         return float(np.abs(values).max()), float(np.abs(np.diff(values) / np.diff(played)).max())
+
+
+class RoundLoss(Loss):
+    """Stands in the config where the adversary gives each round its own loss function."""
+
+    name: ClassVar[str] = "own"
+    is_distance: ClassVar[bool] = False
+    incidental: ClassVar[frozenset[str]] = frozenset({"loss_bound", "lipschitz"})
+    loss_bound: Positive
+    lipschitz: Positive
+
+    def constants(self, actions: Range, targets: Range) -> tuple[float, float]:
+        return self.loss_bound, self.lipschitz
 
 
 def _on_arrays(loss: Any) -> Callable[[Floats, Floats], Floats]:

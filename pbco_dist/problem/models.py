@@ -5,11 +5,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pbco_dist._custom import Custom
-from pbco_dist._errors import InputError, describe
-from pbco_dist._jit import Floats, jit
-from pbco_dist._spec import Count, Positive, Spec
-from pbco_dist._vector import dot, set_scaled
+from pbco_dist.base.custom import Custom
+from pbco_dist.base.errors import InputError, describe_with_place
+from pbco_dist.base.jit import Floats, jit
+from pbco_dist.base.spec import Count, Positive, Spec
+from pbco_dist.base.vector import dot, set_scaled
 from pbco_dist.problem.callback import call_python, register
 
 LINEAR, NETWORK, PYTHON = range(3)
@@ -83,25 +83,34 @@ class Network(Model):
 
 
 class CustomModel(Custom, Model):
-    methods: ClassVar[tuple[str, ...]] = ("size", "bounds", "predict", "gradient")
+    methods: ClassVar[dict[str, str]] = {
+        "size": "d",
+        "bounds": "radius context_norm",
+        "predict": "W x",
+        "gradient": "w x",
+    }
 
     def size(self, d: int) -> int:
-        model = self.create()
-        size, x = int(model.size(d)), np.full(d, d**-0.5)
         try:
+            model = self.create()
+            size, x = int(model.size(d)), np.full(d, d**-0.5)
             shapes = (
                 np.shape(model.predict(np.zeros((2, size)), x)),
                 np.shape(model.gradient(np.zeros(size), x)),
             )
         except Exception as error:
-            raise InputError(f"model: {self.target.__name__} fails at w = 0: {describe(error)}") from None
+            raise InputError(f"model: {self.target.__name__} fails at w = 0: {describe_with_place(error)}") from None
         if shapes != ((2,), (size,)):
             raise InputError("model: predict(W, x) must give a value for each row of W, gradient(w, x) w's shape.")
         return size
 
     def bounds(self, radius: float, context_norm: float) -> tuple[float, float]:
-        reach, slope = self.create().bounds(radius, context_norm)
-        return float(reach), float(slope)
+        try:
+            reach, slope = self.create().bounds(radius, context_norm)
+            return float(reach), float(slope)
+        except Exception as error:
+            name = self.target.__name__
+            raise InputError(f"model: {name}.bounds() should give two numbers: {describe_with_place(error)}") from None
 
     def form(self) -> Form:
         return Form(PYTHON, address=register(repr(self.identity()), self.create))

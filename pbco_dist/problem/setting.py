@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist._errors import InputError
-from pbco_dist._jit import Floats
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.jit import Floats
 from pbco_dist.problem import callback, models
 from pbco_dist.problem.action_sets import Region
 from pbco_dist.problem.losses import Loss, Range

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pbco_dist._errors import InputError
-from pbco_dist._jit import Floats
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.jit import Floats
 from pbco_dist.tables.encoder import Column, Encoder
 from pbco_dist.tables.reader import RawTable
 from pbco_dist.tables.values import fold, is_missing, to_days, to_label, to_number

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pbco_dist._errors import InputError
-from pbco_dist._jit import Floats
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.jit import Floats
 from pbco_dist.tables.values import fold, is_missing, to_days, to_label, to_number
 
 

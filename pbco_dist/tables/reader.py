@@ -13,7 +13,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from pbco_dist._errors import InputError, format_bytes, suggest
+from pbco_dist.base.errors import InputError, format_bytes, suggest
 from pbco_dist.tables.values import fold
 
 MOST_ROWS, MOST_CELLS, MOST_BYTES = 2_000_000, 30_000_000, 500_000_000

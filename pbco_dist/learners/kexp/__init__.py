@@ -5,8 +5,9 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import field_validator
 
-from pbco_dist._errors import InputError
-from pbco_dist._spec import Count, Positive
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.ranges import SearchRange, log_range
+from pbco_dist.base.spec import Count, Positive
 from pbco_dist.learners.algorithm import Algorithm, Plan
 from pbco_dist.learners.kexp import gaussian, kernel
 from pbco_dist.learners.kexp.grid import Grid
@@ -39,6 +40,9 @@ class Kexp(Algorithm):
     @classmethod
     def _auto_is_none(cls, value: Any) -> Any:
         return None if value == "auto" else value
+
+    def search_ranges(self, setting: Setting) -> dict[str, SearchRange]:
+        return {"eta_scale": log_range(1, 2000)}
 
     def plan(self, setting: Setting) -> Plan:
         return self.plan_with(setting, 2 * setting.size * log_term(setting, setting.region.diameter))

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist._jit import Floats, jit
-from pbco_dist._vector import add_scaled, clip, dot, set_scaled
+from pbco_dist.base.jit import Floats, jit
+from pbco_dist.base.vector import add_scaled, clip, dot, set_scaled
 from pbco_dist.learners.algorithm import DENSITY, STEPS, Steps
 from pbco_dist.learners.kexp.kernel import CENTRE, CUT, NEAREST, SIDE, aim
 from pbco_dist.problem.action_sets import Region, project, support

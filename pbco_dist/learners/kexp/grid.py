@@ -10,9 +10,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from pbco_dist._errors import InputError
-from pbco_dist._jit import Floats, Ints, Shorts
-from pbco_dist._streams import Key
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.jit import Floats, Ints, Shorts
+from pbco_dist.base.streams import Key
 from pbco_dist.learners.kexp.part import CHUNK
 from pbco_dist.problem.action_sets import Region
 

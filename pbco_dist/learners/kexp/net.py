@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbco_dist._jit import Floats, Ints, compiled_as, jit, jitable
-from pbco_dist._streams import Key
-from pbco_dist._vector import F32, add_scaled, clip, fill, set_scaled, total
+from pbco_dist.base.jit import Floats, Ints, compiled_as, jit, jitable
+from pbco_dist.base.streams import Key
+from pbco_dist.base.vector import F32, add_scaled, clip, fill, set_scaled, total
 from pbco_dist.learners.algorithm import DENSITY, STEPS, Steps
 from pbco_dist.learners.kexp import part as passes
 from pbco_dist.learners.kexp.grid import Grid

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist._jit import Floats, Ints, Shorts, Singles, jit
-from pbco_dist._vector import F32, exp_near_zero, exp_single, fill, set_scaled
+from pbco_dist.base.jit import Floats, Ints, Shorts, Singles, jit
+from pbco_dist.base.vector import F32, exp_near_zero, exp_single, fill, set_scaled
 from pbco_dist.learners.kexp.kernel import CENTRE, CUT, MEMO, NEAREST, SIDE, share
 from pbco_dist.problem.models import LINEAR, Form, predict_points
 

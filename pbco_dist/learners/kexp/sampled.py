@@ -4,8 +4,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from pbco_dist._jit import Floats, Ints, Shorts
-from pbco_dist._streams import Key
+from pbco_dist.base.jit import Floats, Ints, Shorts
+from pbco_dist.base.streams import Key
 from pbco_dist.learners.kexp.part import CHUNK
 from pbco_dist.problem.setting import Setting
 

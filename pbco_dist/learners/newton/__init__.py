@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from pbco_dist._errors import InputError
-from pbco_dist._jit import Floats, jit
-from pbco_dist._vector import add_scaled, clip, dot, fill, set_scaled
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.jit import Floats, jit
+from pbco_dist.base.vector import add_scaled, clip, dot, fill, set_scaled
 from pbco_dist.learners.algorithm import DENSITY, PROBABILITY, STEPS, Algorithm, Plan, Steps
 from pbco_dist.learners.newton import belief as beliefs
 from pbco_dist.learners.newton.belief import Belief, forget, look, meet, reshape, restart

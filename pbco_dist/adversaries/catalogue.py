@@ -1,0 +1,25 @@
+"""The package's own adversaries, by name."""
+
+from pbco_dist.adversaries.adaptive import Adaptive
+from pbco_dist.adversaries.adversary import Adversary
+from pbco_dist.adversaries.contexts import Aligned, IllConditioned, Sparse
+from pbco_dist.adversaries.lower_bound import LowerBound
+from pbco_dist.adversaries.moving import Drifting, Switching
+from pbco_dist.adversaries.realizable import Noisy, Realizable
+from pbco_dist.adversaries.table import Table
+
+ADVERSARIES: dict[str, type[Adversary]] = {
+    spec.name: spec
+    for spec in (
+        Realizable,
+        Noisy,
+        Aligned,
+        IllConditioned,
+        Sparse,
+        Drifting,
+        Switching,
+        Adaptive,
+        LowerBound,
+        Table,
+    )
+}

@@ -1,0 +1,1 @@
+"""Errors, typed settings, random streams, archives, compilation and vector kernels."""

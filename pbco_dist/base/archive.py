@@ -1,0 +1,77 @@
+"""Nested JSON values, arrays and bytes as one checksummed zip file. Reading one runs no code."""
+
+import io
+import json
+import os
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pbco_dist.base.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+class DamagedError(InputError):
+    """A stored file that does not hold what was written."""
+
+
+def check_version(found: Any, what: str) -> None:
+    if not isinstance(found, int):
+        raise DamagedError(f"{what} is damaged: it has no format version.")
+    if found > FORMAT_VERSION:
+        raise InputError(
+            f"{what} has format version {found}, and this pbco-dist reads up to version "
+            f"{FORMAT_VERSION}. Upgrade pbco-dist."
+        )
+
+
+def pack(tree: dict[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+
+        def set_aside(value: Any) -> Any:
+            if isinstance(value, np.generic):
+                return value.item()
+            is_bytes = isinstance(value, bytes)
+            member = f"{len(archive.filelist)}.npy"
+            with archive.open(member, "w", force_zip64=True) as file:
+                np.save(file, np.frombuffer(value, np.uint8) if is_bytes else value, allow_pickle=False)
+            return {"$bytes" if is_bytes else "$array": member}
+
+        archive.writestr("tree.json", json.dumps({"format": FORMAT_VERSION, **tree}, default=set_aside))
+    return buffer.getvalue()
+
+
+def unpack(source: bytes, what: str, arrays: bool = True) -> dict[str, Any]:
+    """Read an archive; with `arrays=False` only its JSON values, which is quick."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(source)) as archive:
+
+            def bring_back(node: dict[str, Any]) -> Any:
+                if not arrays or node.keys() not in ({"$array"}, {"$bytes"}):
+                    return node
+                array = np.load(io.BytesIO(archive.read(*node.values())), allow_pickle=False)
+                return array.tobytes() if "$bytes" in node else array
+
+            tree = json.loads(archive.read("tree.json"), object_hook=bring_back)
+            version = tree["format"]
+    except (zipfile.BadZipFile, KeyError, TypeError, ValueError, EOFError, RuntimeError) as error:
+        raise DamagedError(f"{what} is damaged or is not a pbco-dist file ({error}).") from None
+    check_version(version, what)
+    return tree
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,46 @@
+"""Changes to the process that must not outlast a call: the caller may be a notebook or a service."""
+
+import contextlib
+import os
+import signal
+import threading
+from collections.abc import Iterator, Mapping
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+@contextlib.contextmanager
+def environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {key: os.environ.get(key) for key in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for key, value in before.items():
+            os.environ.pop(key, None) if value is None else os.environ.update({key: value})
+
+
+@contextlib.contextmanager
+def kept_environment() -> Iterator[None]:
+    """Undo whatever the libraries set."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for key in os.environ.keys() - before.keys():
+            del os.environ[key]
+        os.environ.update({key: value for key, value in before.items() if os.environ.get(key) != value})
+
+
+@contextlib.contextmanager
+def kept_handlers() -> Iterator[list[signal.Signals]]:
+    """Yields the stop signals whose handlers may be replaced: only the main thread can, and only Python's own."""
+    is_main = threading.current_thread() is threading.main_thread()
+    handlers = {
+        number: handler for number in STOP_SIGNALS if is_main and (handler := signal.getsignal(number)) is not None
+    }
+    try:
+        yield list(handlers)
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)

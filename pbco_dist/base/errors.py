@@ -1,0 +1,63 @@
+"""Errors that are shown to people without a traceback, and the wording that they share."""
+
+import difflib
+import re
+import sysconfig
+import traceback
+from collections.abc import Iterable
+from pathlib import Path
+
+_USER_INFO = re.compile(r"(?<=://)[^\s'\"]*@")
+_SECRET_OPTION = re.compile(r"([?&][\w.-]*(?:key|token|secret|password|sig)[\w.-]*=)[^&\s'\"]*", re.I)
+
+
+class InputError(ValueError):
+    """A setting, file or argument that cannot be used. The message names the cause."""
+
+
+class InterfaceError(InputError):
+    """A user's class does not keep to its interface. No game of it can succeed, so the sweep ends."""
+
+
+def redact(text: str) -> str:
+    """Hide the credentials of every URI in `text`."""
+    return _SECRET_OPTION.sub(r"\1***", _USER_INFO.sub("***@", text))
+
+
+def describe(error: BaseException) -> str:
+    text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    return redact(text.strip())
+
+
+def describe_with_place(error: BaseException) -> str:
+    """With the file and line, if the error came out of a user's code."""
+    frames = traceback.extract_tb(error.__traceback__)
+    ours = [Path(frame.filename).is_relative_to(Path(__file__).parents[1]) for frame in frames]
+    called = (
+        [frame for frame, is_ours in zip(frames, ours, strict=True) if not is_ours][ours.index(True) :]
+        if any(ours)
+        else []
+    )
+    libraries = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+    own = [frame for frame in called if not frame.filename.startswith((*libraries, "<frozen"))]
+    if not own and (not called or isinstance(error, InputError)):
+        return describe(error)
+    frame = own[-1] if own else called[0]  # the class may be an installed one
+    return f"{describe(error)} ({redact(frame.filename)}, line {frame.lineno}, in {frame.name})"
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A hint for a misspelt name: the nearest choice, or else all of them."""
+    names = sorted(choices)
+    near = difflib.get_close_matches(word, names, n=1)
+    if near:
+        return f"Did you mean {near[0]!r}?"
+    return f"Choose from: {', '.join(names[:30]) or '(none)'}{', …' if len(names) > 30 else ''}."
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} PB"

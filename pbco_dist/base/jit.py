@@ -1,0 +1,89 @@
+"""Compilation with numba, and a disk cache that is safe to rely on."""
+
+import contextlib
+import functools
+import hashlib
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import overload, register_jitable
+from numpy.typing import NDArray
+
+from pbco_dist.base.cache import cache_root, remove_old_caches
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Shorts = NDArray[np.int16]
+Ints = NDArray[np.int64]
+
+# Kernels allocate nothing, so they do without reference counts, which cost more than an ogd round.
+_OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": False}
+
+
+@functools.cache
+def kernel_digest() -> str:
+    """A digest of all source that holds kernels: numba itself misses an edit to a callee's file."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return hashlib.sha256(b"".join(text for text in sources if b"@jit" in text)).hexdigest()[:16]
+
+
+@functools.cache
+def _cache_folder() -> Path | None:
+    folder = cache_root() / kernel_digest()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return None
+    remove_old_caches(folder)
+    return folder
+
+
+def jit(function: Callable[..., Any] | None = None, *, reorder: bool = False) -> Any:
+    """Compile a kernel, as `@jit`. With `reorder` its sums may be reordered, which vectorises them."""
+    if function is None:
+        return functools.partial(jit, reorder=reorder)
+    folder = _cache_folder()
+    options: dict[str, Any] = {**_OPTIONS, "fastmath": {"reassoc", "nsz", "contract"} if reorder else False}
+    config: Any = numba.config
+    theirs, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    try:
+        return numba.njit(cache=folder is not None, **options)(function)
+    finally:
+        config.CACHE_DIR = theirs
+
+
+def jitable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiled when a kernel calls it, and plain Python when Python does, as for a net in shards."""
+    return register_jitable(**_OPTIONS)(function)
+
+
+def compiled_as(function: Callable[..., Any], choose: Callable[[type], Any]) -> None:
+    """In compiled code, let `function` mean the kernel `choose(class of its first argument)`."""
+
+    def implement(*types: Any) -> Callable[..., Any]:
+        kernel = choose(types[0].instance_class)
+        return lambda *types: kernel(*types)
+
+    overload(function, jit_options=_OPTIONS, strict=False)(implement)
+
+
+def entry(kernel: Any, *arguments: Any) -> Callable[..., Any]:
+    """The machine code of `kernel` for arguments like these. Calls to it skip numba's type checks."""
+    signature = tuple(numba.typeof(argument) for argument in arguments)
+    if signature not in kernel.overloads:
+        with _cache_lock():
+            kernel.compile(signature)
+    return kernel.overloads[signature].entry_point
+
+
+def _cache_lock() -> contextlib.AbstractContextManager[Any]:
+    """One process compiles while the others wait: two writers can corrupt numba's index."""
+    from filelock import FileLock
+
+    folder = _cache_folder()
+    return FileLock(folder / "compile.lock") if folder else contextlib.nullcontext()

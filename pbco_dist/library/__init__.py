@@ -1,0 +1,1 @@
+"""The Learner object: checks, saving and the conformance check."""

@@ -1,0 +1,62 @@
+"""A compiled algorithm in play: its state, its random draws and its open decisions.
+
+`Learner` is the checked, public face of an engine. The compiled referee and saving use the engine itself.
+"""
+
+import uuid
+from typing import Any
+
+import numpy as np
+
+from pbco_dist.base.jit import Floats, entry
+from pbco_dist.base.streams import Key
+from pbco_dist.learners.algorithm import STEPS, Algorithm
+from pbco_dist.problem.setting import Setting
+
+
+class Engine:
+    def __init__(self, algorithm: Algorithm, setting: Setting, key: Key, remote_state: Any = None) -> None:
+        self.algorithm, self.setting, self.key = algorithm, setting, key
+        self.plan = plan = algorithm.plan(setting)
+        assert plan.start is not None
+        self.is_remote = remote_state is not None
+        self.state = remote_state if self.is_remote else plan.start(key)
+        self._rng = key.stream("learner")
+        self.ahead, self.row = np.empty((0, plan.draws)), 0  # draws made in advance, and the next one to use
+        self.open: set[int] = set()
+        self.count, self.owner = 0, uuid.uuid4().hex
+        self.encoder: Any = None
+
+    def entry(self, kernel: Any, *like: Any) -> Any:
+        """`kernel`, ready to be called with the state and arguments like these."""
+        return kernel.py_func if self.is_remote else entry(kernel, self.state, *like)
+
+    def draw(self, rounds: int) -> Floats:
+        shape = (rounds, self.plan.draws)
+        return self._rng.standard_normal(shape) if self.plan.normal else self._rng.random(shape)
+
+    def take_draws(self, rounds: int) -> Floats:
+        """The draws that `rounds` calls of `act` would use."""
+        spare = self.ahead[self.row : self.row + rounds]
+        self.row += len(spare)
+        return np.concatenate([spare, self.draw(rounds - len(spare))]) if len(spare) else self.draw(rounds)
+
+    def health(self) -> dict[str, float]:
+        return STEPS[type(self.state)].health(self.state)
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "arrays": STEPS[type(self.state)].arrays(self.state),
+            "rng": self._rng.bit_generator.state,
+            "ahead": self.ahead[self.row :],
+            "open": sorted(self.open),
+            "count": self.count,
+            "owner": self.owner,
+        }
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        for name, array in STEPS[type(self.state)].arrays(self.state).items():
+            array[...] = saved["arrays"][name].reshape(array.shape)
+        self._rng.bit_generator.state, ahead = saved["rng"], saved["ahead"]
+        self.ahead, self.row = np.array(ahead, np.float64).reshape(len(ahead), self.plan.draws), 0
+        self.open, self.count, self.owner = set(saved["open"]), saved["count"], saved["owner"]

@@ -1,0 +1,89 @@
+"""Making and loading learners outside a sweep."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.spec import Count, Positive, Spec, Whole, choose
+from pbco_dist.base.streams import Key
+from pbco_dist.learners.algorithm import Algorithm
+from pbco_dist.learners.catalogue import ALGORITHMS
+from pbco_dist.learners.newton import Newton
+from pbco_dist.learners.zero import Zero
+from pbco_dist.library.engine import Engine
+from pbco_dist.library.learner import Learner, from_bytes
+from pbco_dist.library.saving import require_room
+from pbco_dist.problem.action_sets import ACTION_SETS
+from pbco_dist.problem.losses import LOSSES
+from pbco_dist.problem.models import MODELS
+from pbco_dist.problem.setting import Setting
+
+
+class _Arguments(Spec):
+    d: Count
+    horizon: Count | None
+    seed: Whole
+    action_range: tuple[float, float]
+    context_norm: Positive
+
+
+def make_learner(
+    name: str,
+    d: int,
+    horizon: int | None = None,
+    seed: int = 0,
+    action_range: tuple[float, float] = (-1.0, 1.0),
+    *,
+    loss: str | dict[str, Any] = "squared",
+    model: str | dict[str, Any] = "linear",
+    action_set: str | dict[str, Any] = "ball",
+    context_norm: float = 1.0,
+    **options: Any,
+) -> Learner:
+    """A learner for contexts of `d` numbers and actions in `action_range`.
+
+    `newton` needs nothing more. The paper's learners derive their parameters from `horizon`, the
+    kind of `loss`, the `model`, the `action_set` and `context_norm`, a bound on ‖x‖. `options`
+    are the keys of the learner's config, such as `eta_scale`.
+
+    >>> learner = make_learner("newton", d=1, action_range=(0.0, 100.0))
+    >>> for step in range(2000):
+    ...     size = step % 7
+    ...     decision = learner.act([size])
+    ...     learner.observe(decision, abs(decision.action - (10 + 5 * size)))
+    >>> round(learner.predict([4]))
+    30
+    """
+    algorithm = choose("learner", ALGORITHMS, {**options, "name": name})
+    given = _Arguments.parse(
+        {"d": d, "horizon": horizon, "seed": seed, "action_range": action_range, "context_norm": context_norm}
+    )
+    if given.horizon is None and not isinstance(algorithm, Newton | Zero):
+        raise InputError(f"{name} sets its parameters from the number of rounds: pass horizon=...")
+    chosen_model = choose("model", MODELS, model)
+    setting = Setting.derive(
+        given.d,
+        given.horizon or 1,
+        choose("action_set", ACTION_SETS, action_set).region(chosen_model.size(given.d), 1.0),
+        chosen_model,
+        choose("loss", LOSSES, loss),
+        context_norm=given.context_norm,
+        action_range=given.action_range,
+    )
+    require_room(algorithm, setting)
+    return Learner(Engine(algorithm, setting, Key(given.seed, 0)))
+
+
+def load_learner(path: str | os.PathLike[str]) -> Learner:
+    """Continue a saved learner exactly. The file holds data only, and no code is run from it."""
+    try:
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the learner {path}: {error.strerror}.") from None
+    return from_bytes(content, str(path))
+
+
+def build_learner(algorithm: Algorithm, setting: Setting, key: Key) -> Any:
+    """An object with `act` and `observe`, for a compiled algorithm or a plain Python one."""
+    return Learner(Engine(algorithm, setting, key)) if algorithm.plan(setting).start else algorithm.build(setting, key)

@@ -1,1 +1,0 @@
-"""The Arrow store, statistics, the report and tracking."""

@@ -1,0 +1,101 @@
+"""Games in progress. A checkpoint is one file, and for a sharded net also pieces of its weights."""
+
+import contextlib
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pbco_dist.base import archive
+from pbco_dist.game.cell import Job
+from pbco_dist.game.outcome import Status
+from pbco_dist.store.store import Store
+
+_MAIN = re.compile(r"(?:tuning/)?checkpoints/([0-9a-f]{16})\.zip")
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    job: str
+    cells: list[str]
+    instances: range
+    t: int
+    pieces: list[tuple[int, int]]  # the weights' ranges; empty unless sharded
+    traced: int = 0  # how many of its instances have their rounds so far in it
+
+    @classmethod
+    def of(cls, name: str, job: Job, status: Status) -> "Checkpoint":
+        cells = [cell.id for cell in job.cells if cell.id not in status.failures]
+        return cls(name, cells, job.instances, status.t, [], len(job.traced))
+
+
+class Checkpoints:
+    def __init__(self, store: Store, warn: Callable[[str], None]) -> None:
+        self._folder, self._below, self._warn = store.folder, f"{store.prefix}checkpoints", warn
+
+    def scan(self) -> list[Checkpoint]:
+        """Those furthest along come first."""
+        found = []
+        for name in self._folder.names(self._below):
+            if (match := _MAIN.fullmatch(name)) and (tree := self._read(match[1], name, arrays=False)):
+                instances, traced = range(*tree["instances"]), tree.get("traced", 0)
+                found.append(Checkpoint(match[1], tree["cells"], instances, tree["t"], tree["pieces"], traced))
+        return sorted(found, key=lambda checkpoint: -checkpoint.t)
+
+    def read(self, checkpoint: Checkpoint) -> bytes | None:
+        return self._read(checkpoint.job, self._main_name(checkpoint)).get("match")
+
+    def read_piece(self, checkpoint: Checkpoint, start: int, stop: int) -> np.ndarray | None:
+        return self._read(checkpoint.job, self._piece_name(checkpoint, start, stop)).get("weights")
+
+    def write_piece(self, checkpoint: Checkpoint, start: int, weights: np.ndarray) -> None:
+        self._folder.write(
+            self._piece_name(checkpoint, start, start + len(weights)), archive.pack({"weights": weights})
+        )
+
+    def write(self, checkpoint: Checkpoint, match: bytes) -> None:
+        """The last step: until it is done, the previous checkpoint and its pieces stand."""
+        tree = {name: getattr(checkpoint, name) for name in ("cells", "t", "pieces", "traced")}
+        instances = (checkpoint.instances.start, checkpoint.instances.stop)
+        self._folder.write(self._main_name(checkpoint), archive.pack({**tree, "instances": instances, "match": match}))
+        if checkpoint.pieces:
+            pieces = {self._piece_name(checkpoint, *piece) for piece in checkpoint.pieces}
+            self.remove(checkpoint.job, keep={self._main_name(checkpoint), *pieces})
+
+    def remove_strays(self) -> None:
+        """Pieces of a first checkpoint that was never completed."""
+        names = set(self._folder.names(self._below))
+        for name in names:
+            if f"{name.split('.')[0]}.zip" not in names:
+                self._folder.remove(name)
+
+    def remove(self, job: str, keep: set[str] | None = None) -> None:
+        for name in self._files_of(job):
+            if name not in (keep or ()):
+                self._folder.remove(name)
+
+    def _files_of(self, job: str) -> list[str]:
+        """The main file comes last."""
+        return [name for name in self._folder.names(self._below) if name.startswith(f"{self._below}/{job}.")]
+
+    def _read(self, job: str, name: str, arrays: bool = True) -> dict[str, Any]:
+        """Empty if the file is missing or damaged. The whole checkpoint is then set aside."""
+        is_there = self._folder.exists(name)
+        for _ in range(2 * is_there):  # damage is there each time, and a fault on the way is not
+            with contextlib.suppress(archive.DamagedError):
+                return archive.unpack(self._folder.read(name), self._folder.show(name), arrays)
+        for own in self._files_of(job):
+            self._folder.set_aside(own)
+        self._warn(
+            f"{self._folder.show(name)} is {'damaged' if is_there else 'missing'}. Its checkpoint is now in "
+            f"{self._folder.show('damaged')}, and will be computed again."
+        )
+        return {}
+
+    def _main_name(self, checkpoint: Checkpoint) -> str:
+        return f"{self._below}/{checkpoint.job}.zip"
+
+    def _piece_name(self, checkpoint: Checkpoint, start: int, stop: int) -> str:
+        return f"{self._below}/{checkpoint.job}.{checkpoint.t}.{start}-{stop}.zip"

@@ -1,0 +1,77 @@
+"""Stored results as one Arrow table."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pbco_dist.base.archive import FORMAT_VERSION
+from pbco_dist.base.errors import InputError, suggest
+from pbco_dist.store.store import METADATA_KEY, Record, Store, combine, join
+
+Location = str | os.PathLike[str]
+_KINDS = {
+    "results": "finished games yet",
+    "trace": "traces: run the sweep with trace=N",
+    "trials": "tuning trials: run the sweep with tune=N",
+}
+
+
+def load(directory: Location | Sequence[Location], what: str = "results") -> pa.Table:
+    """What one or several outputs hold. An output is a folder or an object-store URI.
+
+    `"results"` has a row for each cell, instance and recorded round, `"trace"` one for every round of the traced
+    instances, and `"trials"` one for each tuning trial. A game that several outputs hold counts once. The schema's
+    metadata has, as JSON under `pbco_dist`, each cell's resolved config, derived parameters and package versions.
+    """
+    locations = [directory] if isinstance(directory, str | os.PathLike) else directory
+    if (
+        not isinstance(locations, Sequence)
+        or not locations
+        or not all(isinstance(own, str | os.PathLike) for own in locations)
+    ):
+        raise InputError(f"load() takes an output's folder or URI, or a list of them, not {directory!r:.80}.")
+    if what not in _KINDS:
+        raise InputError(f"load() cannot read {what!r}. {suggest(str(what), _KINDS)}")
+    return read_table([Store.existing(location) for location in locations], what)
+
+
+def read_table(stores: list[Store], what: str, wanted: Mapping[str, int] | None = None) -> pa.Table:
+    """`wanted` limits the cells, and the instances of each."""
+    found: dict[str, list[tuple[Record, pa.Table]]] = {}
+    current = set()
+    for store in stores:
+        if what == "results":
+            cells = store.read_cells(wanted)
+        else:
+            listed = store.parts(kind="traces" if what == "trace" else what).items()
+            read = store.read_cell if what == "trace" else lambda parts, store=store: store.read_part(parts[-1])
+            cells = [(read(parts), False) for cell, parts in listed if wanted is None or cell in wanted]
+        for cell, is_superseded in cells:
+            found.setdefault(cell[0]["cell"], []).append(cell)
+            current |= set() if is_superseded else {cell[0]["cell"]}
+    if not found:
+        raise InputError(f"{', '.join(store.folder.shown for store in stores)} has no {_KINDS[what]}.")
+    merged = [own[0] if len(own) == 1 or what == "trials" else combine(own) for own in found.values()]
+    merged.sort(key=lambda cell: (cell[0]["labels"]["cell"], cell[0]["cell"]))
+    tables = []
+    for record, table in merged:
+        if wanted and what != "trials":
+            table = table.filter(pc.field("instance") < wanted[record["cell"]])
+        tables.append(_marked(table, record["cell"] not in current) if what == "results" else table)
+    kept = ("labels", "config", "derived", "versions", "tuning")
+    described = {record["cell"]: {key: record[key] for key in kept if key in record} for record, _ in merged}
+    return join(tables).replace_schema_metadata(
+        {METADATA_KEY: json.dumps({"format": FORMAT_VERSION, "cells": described})}
+    )
+
+
+def _marked(table: pa.Table, is_superseded: bool) -> pa.Table:
+    """Parts of earlier releases lack `tuned`."""
+    is_tuned = "tuned" in table.column_names and bool(pc.any(table["tuned"]).as_py())
+    table = table.drop_columns([name for name in ("tuned",) if name in table.column_names])
+    for name, value in (("tuned", is_tuned), ("superseded", is_superseded)):
+        table = table.append_column(name, pa.repeat(value, len(table)))
+    return table

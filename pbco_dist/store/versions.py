@@ -1,0 +1,34 @@
+"""Which cells ran a user's class or table as it was before an edit. They stay stored, and are marked."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+Current = dict[str, list[str]]  # for each class or table, the versions that the last sweep with it had
+
+
+def versions_in(record: dict[str, Any]) -> dict[str, str]:
+    config = record["config"]
+    found = {
+        keys["_target_"]: keys["source"] for keys in config.values() if isinstance(keys, dict) and "_target_" in keys
+    }
+    if "data" in record["derived"] and config["adversary"].get("path"):
+        table = [config["adversary"].get(key) for key in ("path", "target", "drop", "categories")]
+        found[json.dumps(table)] = record["derived"]["data"]
+    return found
+
+
+def current_of(records: Iterable[dict[str, Any]]) -> Current:
+    current: Current = {}
+    for record in records:
+        for name, version in versions_in(record).items():
+            current[name] = sorted({*current.get(name, ()), version})
+    return current
+
+
+def superseded(records: list[dict[str, Any]], current: Current) -> set[str]:
+    """`records` are in the order of their writing, which decides where `current` is silent."""
+    latest = {name: [version] for record in records for name, version in versions_in(record).items()} | current
+    return {
+        own["cell"] for own in records if any(found not in latest[name] for name, found in versions_in(own).items())
+    }

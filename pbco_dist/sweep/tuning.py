@@ -1,0 +1,239 @@
+"""Searches learners' keys with Optuna, on instances that are never reported.
+
+Trials are proposed in waves of a fixed size, from a seeded sampler, and their games are stored like any others. So the
+winner does not depend on the number of workers, and a search that was killed finds its way back from the store.
+"""
+
+import json
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pbco_dist.base.ranges import SearchRange
+from pbco_dist.game.cell import Cell
+from pbco_dist.game.outcome import Failure
+from pbco_dist.store.ledger import Ledger, Watcher
+from pbco_dist.store.rows import make_record
+from pbco_dist.store.store import Store
+
+_FIRST_WAVE, _WAVE = 8, 4
+_EDGE = 0.03  # of a range
+
+Play = Callable[[Ledger, str], None]
+
+
+class _Search:
+    def __init__(self, cell: Cell) -> None:
+        import optuna
+
+        assert cell.tuning
+        self.cell, self._tuning = cell, cell.tuning
+        self._distributions = {key: _distribution(own) for key, own in cell.tuning.ranges.items()}
+        # Problems share the seed, so they begin with the same trials.
+        sampler = optuna.samplers.TPESampler(
+            n_startup_trials=_FIRST_WAVE, multivariate=True, seed=cell.problem.seed % 2**32
+        )
+        self._study = optuna.create_study(sampler=sampler)
+        for keys in _spread_out(cell.tuning.ranges, min(_FIRST_WAVE, cell.tuning.trials)):
+            self._study.enqueue_trial(keys)
+        self.rows: list[dict[str, Any]] = []
+        self._asked: list[tuple[Any, Cell]] = []
+
+    def ask(self) -> list[Cell]:
+        count = min(_WAVE if self.rows else _FIRST_WAVE, self._tuning.trials - len(self.rows))
+        trials = [self._study.ask(self._distributions) for _ in range(count)]
+        self._asked = [(trial, self.trial_cell(trial.params)) for trial in trials]
+        return [cell for _, cell in self._asked]
+
+    def trial_cell(self, keys: dict[str, Any]) -> Cell:
+        return Cell(self.cell.problem, self._tuning.start.with_keys(keys), self._tuning.instances, is_trial=True)
+
+    def tell(self, score: Callable[[Cell], float]) -> None:
+        for trial, cell in self._asked:
+            found = score(cell)
+            self._study.tell(trial, found if math.isfinite(found) else math.inf)
+            self.rows.append({"trial": trial.number, "score": found, "keys": dict(trial.params)})
+
+    def best(self) -> dict[str, Any] | None:
+        return min(
+            (row for row in self.rows if math.isfinite(row["score"])), key=lambda row: row["score"], default=None
+        )
+
+    def probes(self) -> dict[str, Cell]:
+        """The winner with each key moved far, for one game: an equal loss shows that the key does nothing."""
+        best = self.best()
+        if not best or len(self._tuning.ranges) == 1:
+            return {}
+        moved = {key: _farthest(own, best["keys"][key]) for key, own in self._tuning.ranges.items()}
+        cells = {key: self.trial_cell({**best["keys"], key: value}) for key, value in moved.items()}
+        return {key: replace(cell, instances=1) for key, cell in cells.items() if moved[key] != best["keys"][key]}
+
+
+def _distribution(own: SearchRange) -> Any:
+    from optuna import distributions
+
+    if own.choices:
+        return distributions.CategoricalDistribution(own.choices)
+    if own.is_whole:
+        return distributions.IntDistribution(int(own.low), int(own.high), own.is_log, int(own.step or 1))
+    return distributions.FloatDistribution(own.low, own.high, own.is_log, own.step)
+
+
+def _spread_out(ranges: dict[str, SearchRange], count: int) -> list[dict[str, Any]]:
+    """A lattice, which covers the ranges more evenly than the random trials that Optuna would begin with."""
+    strides = [stride for stride in range(1, 2 * count + 1, 2) if math.gcd(stride, count) == 1]
+    return [
+        {
+            key: _at(own, (trial * strides[index % len(strides)] + index) % count / count + 0.5 / count)
+            for index, (key, own) in enumerate(ranges.items())
+        }
+        for trial in range(count)
+    ]
+
+
+def _at(own: SearchRange, share: float) -> Any:
+    if own.choices:
+        return own.choices[int(share * len(own.choices))]
+    value = own.low * (own.high / own.low) ** share if own.is_log else own.low + share * (own.high - own.low)
+    if own.step:
+        value = min(own.low + own.step * round((value - own.low) / own.step), own.high)
+    return round(value) if own.is_whole else value
+
+
+def _share(own: SearchRange, value: float) -> float:
+    return (
+        math.log(value / own.low) / math.log(own.high / own.low)
+        if own.is_log
+        else (value - own.low) / (own.high - own.low)
+    )
+
+
+def _farthest(own: SearchRange, value: Any) -> Any:
+    if own.choices:
+        return next((other for other in own.choices if other != value), value)
+    return own.ends[_share(own, value) < 0.5]
+
+
+class Tuner:
+    def __init__(self, store: Store, watcher: Watcher, play: Play, is_stopping: Callable[[], bool]) -> None:
+        self._store, self._games, self._play, self._is_stopping = store, store.of_trials(), play, is_stopping
+        self._watcher = watcher
+        self.refusal: str | None = None
+        self.failures: dict[Cell, Failure] = {}
+        self._trial_failures: dict[str, Failure] = {}
+
+    def winners(self, cells: list[Cell]) -> list[Cell]:
+        """Each cell with its winner as its learner. One is missing if its search failed or was stopped."""
+        stored, found = self._store.parts(kind="trials"), {}
+        for cell in cells:
+            for part in stored.get(cell.id, ()):
+                with self._store.mending(part.name, self._watcher.warn):
+                    record = self._store.read_part(part)[0]
+                    found[cell.id] = _with_winner(cell, record["winner"], record["tuning"]["notes"])
+        if open_cells := [cell for cell in cells if cell.id not in found]:
+            found |= {cell.id: cell for cell in self._search(open_cells)}
+        return list(found.values())
+
+    def _search(self, cells: list[Cell]) -> list[Cell]:
+        import optuna
+
+        verbosity = optuna.logging.get_verbosity()
+        optuna.logging.set_verbosity(optuna.logging.ERROR)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
+                searches, wave = [_Search(cell) for cell in cells], 0
+            while trials := [cell for search in searches for cell in search.ask()]:
+                if not self._play_all(trials, f"tuning, wave {(wave := wave + 1)}"):
+                    return []
+                for search in searches:
+                    search.tell(self._score)
+        finally:
+            optuna.logging.set_verbosity(verbosity)
+        if not self._play_all([cell for search in searches for cell in search.probes().values()], "tuning, checks"):
+            return []
+        return [winner for search in searches if (winner := self._conclude(search))]
+
+    def _play_all(self, trials: list[Cell], title: str) -> bool:
+        ledger = Ledger(self._games, self._watcher)
+        longest = {cell.id: cell for cell in sorted(trials, key=lambda cell: cell.instances)}
+        ledger.want([cell for cell in longest.values() if cell.id not in self._trial_failures])
+        if ledger.missing:
+            self._play(ledger, title)
+        self._trial_failures |= ledger.failures
+        self.refusal = ledger.refusal
+        return not (self._is_stopping() or self.refusal)
+
+    def _score(self, trial: Cell) -> float:
+        """The mean regret where it was worked out, and else the mean loss. NaN if the trial failed."""
+        if trial.id in self._trial_failures:
+            return math.nan
+        table = self._games.read_cell(self._games.parts(trial.id)[trial.id])[1]
+        last = table.filter(
+            (pc.field("t") == trial.problem.setting.horizon) & (pc.field("instance") < trial.wanted.stop)
+        )
+        return float(np.mean(last["cum_loss" if last["regret"].null_count else "regret"].to_numpy()))
+
+    def _conclude(self, search: _Search) -> Cell | None:
+        best, tuning = search.best(), search.cell.tuning
+        assert tuning
+        if best is None:
+            first = self._trial_failures[search.trial_cell(search.rows[0]["keys"]).id]
+            self.failures[search.cell] = Failure(f"Every trial failed. The first: {first.cause}", first.trace)
+            return None
+        first_game = self._score(replace(search.trial_cell(best["keys"]), instances=1))
+        idle = [key for key, probe in search.probes().items() if self._score(probe) == first_game]
+        if len({row["score"] for row in search.rows}) == 1 < len({json.dumps(row["keys"]) for row in search.rows}):
+            idle = list(tuning.ranges)
+        notes = [f"learner.{key} had no effect." for key in idle]
+        for key, own in tuning.ranges.items():
+            if (
+                key not in idle
+                and not own.choices
+                and _is_at_edge(own, best["keys"][key], [row["keys"][key] for row in search.rows])
+            ):
+                notes.append(f"The best learner.{key}, {best['keys'][key]:.3g}, is at the edge of its range, {own}.")
+        if failed := sum(not math.isfinite(row["score"]) for row in search.rows):
+            notes.append(f"{failed} of {len(search.rows)} trials failed.")
+        winner = _with_winner(search.cell, best["keys"], notes)
+        record = make_record(winner)
+        described = {
+            "cell": winner.id,
+            "learner": record["labels"]["learner"],
+            "problem": record["labels"]["cell"].rpartition(" | ")[2],
+        }
+        rows = [
+            {**described, "trial": row["trial"], "score": row["score"], "is_winner": row is best}
+            | {f"learner.{key}": value for key, value in row["keys"].items()}
+            for row in search.rows
+        ]
+        self._store.write_part({**record, "winner": best["keys"]}, range(len(rows)), _to_table(rows), "trials")
+        return winner
+
+
+def _is_at_edge(own: SearchRange, best: float, tried: list[float]) -> bool:
+    """Near an end, or in its outer tenth with no trial beyond to show that the best lies inside."""
+    share, others = _share(own, best), [_share(own, value) for value in tried]
+    is_outermost = (share < 0.1 and share == min(others)) or (share > 0.9 and share == max(others))
+    return is_outermost or not _EDGE < share < 1 - _EDGE
+
+
+def _to_table(rows: list[dict[str, Any]]) -> pa.Table:
+    columns = {}
+    for name in rows[0]:
+        try:
+            columns[name] = pa.array([row[name] for row in rows], from_pandas=True)
+        except pa.ArrowException:  # choices of several types
+            columns[name] = pa.array([str(row[name]) for row in rows])
+    return pa.table(columns)
+
+
+def _with_winner(cell: Cell, keys: dict[str, Any], notes: list[str]) -> Cell:
+    assert cell.tuning
+    return replace(cell, learner=cell.tuning.start.with_keys(keys), tuning=replace(cell.tuning, notes=tuple(notes)))

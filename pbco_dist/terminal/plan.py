@@ -1,0 +1,32 @@
+"""What `dry_run=true` prints."""
+
+import datetime
+
+from pbco_dist.analysis.words import show
+from pbco_dist.base.errors import format_bytes
+from pbco_dist.cluster.placement import this_machine
+from pbco_dist.config.sweep import Sweep
+from pbco_dist.sweep.planning import plan_rows, whole_seconds
+from pbco_dist.terminal.tables import print_table
+
+
+def print_plan(sweep: Sweep) -> None:
+    rows, cpus = plan_rows(sweep), this_machine(sweep.options.workers).cpus
+    lines = [
+        [
+            row["cell"],
+            str(row["instances"]),
+            f"{row['points']:,.0f}" if row["points"] else "–",
+            str(row["shards"] or "–"),
+            format_bytes(row["bytes"]),
+            show(row["core_hours"]) if row["core_hours"] >= 1e-5 else "< 0.00001",
+        ]
+        for row in rows
+    ]
+    print_table(["cell", "instances", "net points", "shards", "memory a game", "core-hours"], lines, width=240)
+    total = sum(row["core_hours"] for row in rows)
+    whole = datetime.timedelta(seconds=round(min(whole_seconds(sweep, total), 1e13)))
+    print(f"{len(rows)} cell(s), about {show(total)} core-hours: {whole} in all, with start-up.")
+    print(f"Time and shards are counted for {cpus} core(s); workers=N counts them for N.")
+    for refusal in dict.fromkeys(row["refusal"] for row in rows if row["refusal"]):
+        print(f"Not on this machine: {refusal}")

@@ -1,0 +1,55 @@
+"""What MLflow is told of a cell. Import it only once MLflow's environment is set."""
+
+import json
+import re
+
+import numpy as np
+from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param
+
+from pbco_dist.analysis.curves import Curves
+from pbco_dist.analysis.stats import band
+from pbco_dist.store.rows import flat_keys
+from pbco_dist.store.store import Record
+from pbco_dist.store.versions import versions_in
+
+
+def params(record: Record) -> list[Param]:
+    keys = {key: value for key, value in flat_keys(record).items() if value is not None}
+    safe = {re.sub(r"[^\w.\-]", "_", key)[:240]: str(value)[:500] for key, value in keys.items()}
+    return [Param(key, value) for key, value in safe.items()][:100]
+
+
+def source_tags(record: Record) -> dict[str, str]:
+    """MLflow shows the commit as a run's version: that of a user's class if there is one, and else the package's."""
+    classes = {name: version for name, version in versions_in(record).items() if not name.startswith("[")}
+    version = "+".join(classes.values()) or record.get("commit") or record["versions"].get("pbco-dist", "")
+    return {
+        "mlflow.source.name": ", ".join(classes) or "pbco_dist",
+        "mlflow.source.type": "LOCAL",
+        "mlflow.source.git.commit": version,
+    }
+
+
+def dataset(record: Record) -> DatasetInput:
+    """A table, or else the simulated problem."""
+    path, digest = record["config"]["adversary"].get("path"), record["derived"].get("data")
+    name = str(path).rstrip("/").rpartition("/")[2] if path and digest else record["labels"]["family"]
+    kind, source = ("local", {"uri": path}) if path and digest else ("code", {"tags": source_tags(record)})
+    profile = json.dumps({"num_rows": record["derived"].get("rows", record["config"]["horizon"])})
+    found = Dataset(name[:240], digest or record["problem"], kind, json.dumps(source), profile=profile)
+    return DatasetInput(found, [InputTag("mlflow.data.context", "train")])
+
+
+def final_metrics(record: Record, curves: Curves, moment: int) -> list[Metric]:
+    """A fixed timestamp makes a point that is logged twice the same point."""
+    series = dict(zip(("regret", "regret_low", "regret_high"), band(curves.regret), strict=True))
+    series["cum_loss"] = curves.loss.mean(axis=0)
+    series["mean_loss"] = series["cum_loss"] / curves.t
+    points = [
+        (name, value, t)
+        for name, values in series.items()
+        for t, value in zip(curves.t.tolist(), values.tolist(), strict=True)
+    ]
+    single = {"excess_risk": curves.excess_risk.mean(), "compute_seconds": record["seconds"], "progress": 1.0}
+    points += [(name, float(value), curves.horizon) for name, value in single.items()]
+    return [Metric(name, value, moment, t) for name, value, t in points if np.isfinite(value)]
