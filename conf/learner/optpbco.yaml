@@ -1,8 +1,10 @@
 name: optpbco
 eta_scale: 1.0     # multiplies the paper's learning rate
 delta_scale: 1.0   # multiplies the paper's perturbation
-net: auto          # grid, sampled, gaussian, or auto
+net: auto          # grid, sampled, particles, gaussian, grid_or_particles, or auto
 step: null         # grid: by default radius / d
 orthant: false     # grid: non-negative coordinates only
-points: 4096       # sampled
+points: null       # by default 4096 for sampled, and 1024 for particles
+moves: 4           # particles: Metropolis steps after each resampling
+most_resamplings: null   # particles: after so many they stay where they are
 shards: auto       # grid and sampled: actors that share the weights

@@ -4,6 +4,8 @@ hydra:
   sweeper:
     params:
       learner: zero,ogd,flaxman,kexp,optpbco,newton
+      learner.net: grid_or_particles
+      tune: 0,24
       loss: squared,absolute
       d: 10,20,40
       horizon: 100000

@@ -1,6 +1,5 @@
 """Compilation with numba, and a disk cache that is safe to rely on."""
 
-import contextlib
 import functools
 import hashlib
 import tempfile
@@ -14,6 +13,7 @@ from numba.extending import overload, register_jitable
 from numpy.typing import NDArray
 
 from pbco_dist.base.cache import cache_root, remove_old_caches
+from pbco_dist.base.compiler import INNER, Kernel
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
@@ -52,14 +52,14 @@ def jit(function: Callable[..., Any] | None = None, *, reorder: bool = False) ->
     config: Any = numba.config
     theirs, config.CACHE_DIR = config.CACHE_DIR, str(folder)
     try:
-        return numba.njit(cache=folder is not None, **options)(function)
+        return Kernel(function, options, folder)
     finally:
         config.CACHE_DIR = theirs
 
 
 def jitable(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiled when a kernel calls it, and plain Python when Python does, as for a net in shards."""
-    return register_jitable(**_OPTIONS)(function)
+    return register_jitable(**_OPTIONS, **INNER)(function)
 
 
 def compiled_as(function: Callable[..., Any], choose: Callable[[type], Any]) -> None:
@@ -69,21 +69,12 @@ def compiled_as(function: Callable[..., Any], choose: Callable[[type], Any]) -> 
         kernel = choose(types[0].instance_class)
         return lambda *types: kernel(*types)
 
-    overload(function, jit_options=_OPTIONS, strict=False)(implement)
+    overload(function, jit_options={**_OPTIONS, **INNER}, strict=False)(implement)
 
 
 def entry(kernel: Any, *arguments: Any) -> Callable[..., Any]:
     """The machine code of `kernel` for arguments like these. Calls to it skip numba's type checks."""
     signature = tuple(numba.typeof(argument) for argument in arguments)
     if signature not in kernel.overloads:
-        with _cache_lock():
-            kernel.compile(signature)
+        kernel.compile(signature)
     return kernel.overloads[signature].entry_point
-
-
-def _cache_lock() -> contextlib.AbstractContextManager[Any]:
-    """One process compiles while the others wait: two writers can corrupt numba's index."""
-    from filelock import FileLock
-
-    folder = _cache_folder()
-    return FileLock(folder / "compile.lock") if folder else contextlib.nullcontext()

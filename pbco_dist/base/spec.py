@@ -60,6 +60,10 @@ class Spec(BaseModel):
         chosen = self.model_dump(mode="json", exclude=set(self.incidental), exclude_defaults=True)
         return {"name": self.name, "revision": self.revision, **chosen}
 
+    def label_keys(self) -> dict[str, Any]:
+        """What a readable name shows."""
+        return self.identity()
+
 
 def choose(group: str, choices: Mapping[str, Any], value: str | dict[str, Any]) -> Any:
     """The settings that a name, or a mapping with `name` and keys, stands for."""

@@ -51,7 +51,7 @@ class _CellKeys(Spec):
     delay_jitter: Whole
     holdout: Whole
     tune: Whole
-    tune_instances: Count
+    tune_instances: Count | None
 
     @field_validator("delay", "delay_jitter", "holdout")
     @classmethod
@@ -62,8 +62,8 @@ class _CellKeys(Spec):
 
     @field_validator("d", "instances", "tune", "tune_instances")
     @classmethod
-    def _within_reason(cls, value: int) -> int:
-        if value > MOST_INSTANCES:
+    def _within_reason(cls, value: int | None) -> int | None:
+        if value and value > MOST_INSTANCES:
             raise ValueError(f"should be at most {MOST_INSTANCES:,}")
         return value
 
@@ -203,7 +203,8 @@ def _tuning(learner: Algorithm, problem: Problem, keys: _CellKeys, given: dict[s
             raise InputError(f"learner.{key}: the choices should be numbers or text.")
         for value in found.ends:
             learner.with_keys({**lowest, key: value}).plan(problem.setting)
-    return Tuning(learner, ranges, keys.tune, keys.tune_instances) if ranges else None
+    instances = keys.tune_instances or learner.with_keys(lowest).trial_instances(problem.setting)
+    return Tuning(learner, ranges, keys.tune, instances) if ranges else None
 
 
 def _component(group: str, config: dict[str, Any]) -> Any:

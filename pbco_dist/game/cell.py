@@ -171,7 +171,7 @@ class Cell:
 
 
 def _label(spec: Spec) -> str:
-    keys = {key: value for key, value in spec.identity().items() if key not in ("revision", "_target_")}
+    keys = {key: value for key, value in spec.label_keys().items() if key not in ("revision", "_target_")}
     if isinstance(spec, Custom):
         keys = {"name": spec.label, **spec.options, **({"noise": keys["noise"]} if keys.get("noise") else {})}
     name = keys.pop("name") + (f"#{spec.source[:4]}" if isinstance(spec, Custom) else "")

@@ -4,7 +4,7 @@ import bdb
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from pbco_dist.adversaries.functions import LossStream
 from pbco_dist.adversaries.reaction import NO_REACTION
 from pbco_dist.base import archive
+from pbco_dist.base.compiler import BusyError, without_waiting
 from pbco_dist.base.custom import Custom
 from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import Floats
@@ -60,9 +61,12 @@ class Match:
         is_guess_fair = not (build or job.cells[0].classes)  # it knows nothing of calls or of users' code
         self._block = int(min(max(_BLOCK_SECONDS / guess, 1), self._longest if is_guess_fair else 16))
         self._traces: dict[str, Floats] = {}
-        for cell in job.cells:
-            with self._blaming(cell.id):
-                self._open(cell, saved, build)
+        for patience in (without_waiting, nullcontext)[len(job.cells) == 1 :]:
+            for cell in job.cells:
+                if cell.id not in self._games and cell.id not in self.failures:
+                    with self._blaming(cell.id), suppress(BusyError), patience():
+                        self._open(cell, saved, build)
+        self._games = {cell.id: self._games[cell.id] for cell in job.cells if cell.id in self._games}
         if self._beside and self._games and self._beside.is_owed_actions:
             self._beside.hear(np.array([[game.score.totals[1]] for game in self._games[job.cells[0].id]]))
 

@@ -39,6 +39,13 @@ class Algorithm(Spec):
         """What `tune` searches, unless the user says otherwise."""
         return {}
 
+    def trial_instances(self, setting: Setting) -> int:
+        """How many games a tuning trial plays, unless the user says: fewer where they are costly."""
+        return 10 if self.plan(setting).start else 4
+
+    def as_trial(self, setting: Setting) -> Self:
+        return self
+
     def with_keys(self, keys: dict[str, Any]) -> Self:
         return self.parse({**self.model_dump(), **keys}, "learner.")
 
@@ -53,6 +60,7 @@ class Steps(NamedTuple):
     parameters: Any  # (state, out): the current w, then an intercept
     arrays: Callable[[Any], dict[str, Any]]  # the arrays of a state that change in play
     health: Callable[[Any], dict[str, float]] = lambda state: {}  # what the results record of a finished game
+    with_room: Callable[[Any, int], Any] = lambda state, rounds: state  # for a state that grows with the rounds
 
 
 STEPS: dict[type, Steps] = {}

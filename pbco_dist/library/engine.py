@@ -13,6 +13,8 @@ from pbco_dist.base.streams import Key
 from pbco_dist.learners.algorithm import STEPS, Algorithm
 from pbco_dist.problem.setting import Setting
 
+_DRAWN_AHEAD = 128
+
 
 class Engine:
     def __init__(self, algorithm: Algorithm, setting: Setting, key: Key, remote_state: Any = None) -> None:
@@ -35,6 +37,14 @@ class Engine:
         shape = (rounds, self.plan.draws)
         return self._rng.standard_normal(shape) if self.plan.normal else self._rng.random(shape)
 
+    def draw_ahead(self) -> None:
+        """For the next calls of `act`. A learner may outlive its horizon, so its state may need room too."""
+        self.ahead, self.row = self.draw(_DRAWN_AHEAD), 0
+        self._make_room(self.count + _DRAWN_AHEAD)
+
+    def _make_room(self, rounds: int) -> None:
+        self.state = STEPS[type(self.state)].with_room(self.state, rounds)
+
     def take_draws(self, rounds: int) -> Floats:
         """The draws that `rounds` calls of `act` would use."""
         spare = self.ahead[self.row : self.row + rounds]
@@ -55,7 +65,10 @@ class Engine:
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
-        for name, array in STEPS[type(self.state)].arrays(self.state).items():
+        self._make_room(saved["count"] + len(saved["ahead"]))
+        arrays = STEPS[type(self.state)].arrays
+        for name in arrays(self.state):
+            array = arrays(self.state)[name]  # its length may follow from one that was just restored
             array[...] = saved["arrays"][name].reshape(array.shape)
         self._rng.bit_generator.state, ahead = saved["rng"], saved["ahead"]
         self.ahead, self.row = np.array(ahead, np.float64).reshape(len(ahead), self.plan.draws), 0

@@ -21,7 +21,6 @@ from pbco_dist.problem.setting import Frame
 
 # Far beyond any real value, and small enough that squares do not overflow.
 LARGEST_FEATURE, LARGEST_LOSS = 1e30, 1e100
-_DRAWN_AHEAD = 128
 _FLOAT64 = np.dtype(np.float64)
 
 
@@ -61,7 +60,7 @@ class Learner:
     """
 
     def __init__(self, engine: Engine) -> None:
-        self._engine, self._setting, self._state = engine, engine.setting, engine.state
+        self._engine, self._setting = engine, engine.setting
         self._frame, self._shape, self._memo_size = engine.setting.frame, (engine.setting.d,), engine.plan.memo
         self._act: Any = None
         self._observe: Any = None
@@ -70,11 +69,11 @@ class Learner:
         """Choose an action for a context of d numbers, or for a raw row if trained on a table."""
         x, engine = self._context(x), self._engine
         if engine.row == len(engine.ahead):
-            engine.ahead, engine.row = engine.draw(_DRAWN_AHEAD), 0
+            engine.draw_ahead()
         memo = np.zeros(self._memo_size)
         if self._act is None:
             self._compile()
-        action = self._act(self._state, self._frame, x, engine.ahead, engine.row, memo)
+        action = self._act(engine.state, self._frame, x, engine.ahead, engine.row, memo)
         if action != action:
             callback.raise_pending()
             _require_usable(x)
@@ -103,7 +102,7 @@ class Learner:
             self._compile()
         x, memo = decision.context, decision.memo
         whole = _is_vector(x, self._shape) and _is_vector(memo, (self._memo_size,))
-        if not (whole and self._observe(self._state, x, memo, loss)):
+        if not (whole and self._observe(self._engine.state, x, memo, loss)):
             raise InputError("The decision's context or memo was changed after act().")
         self._engine.open.remove(decision.number)
 
@@ -173,7 +172,7 @@ class Learner:
         out = np.zeros(self._setting.size + 1)
         if "_read_parameters" not in self.__dict__:
             self._read_parameters = self._engine.entry(_parameters, out)
-        self._read_parameters(self._state, out)
+        self._read_parameters(self._engine.state, out)
         return out
 
 

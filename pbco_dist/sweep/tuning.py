@@ -52,7 +52,8 @@ class _Search:
         return [cell for _, cell in self._asked]
 
     def trial_cell(self, keys: dict[str, Any]) -> Cell:
-        return Cell(self.cell.problem, self._tuning.start.with_keys(keys), self._tuning.instances, is_trial=True)
+        learner = self._tuning.start.with_keys(keys).as_trial(self.cell.problem.setting)
+        return Cell(self.cell.problem, learner, self._tuning.instances, is_trial=True)
 
     def tell(self, score: Callable[[Cell], float]) -> None:
         for trial, cell in self._asked:

@@ -1,9 +1,9 @@
-"""Algorithm 2 of Saha et al. (2021): kernelized exponential weights, with three forms of p_t."""
+"""Algorithm 2 of Saha et al. (2021): kernelized exponential weights, with four forms of p_t."""
 
 import math
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
-from pydantic import field_validator
+from pydantic import field_validator, model_validator
 
 from pbco_dist.base.errors import InputError
 from pbco_dist.base.ranges import SearchRange, log_range
@@ -12,10 +12,15 @@ from pbco_dist.learners.algorithm import Algorithm, Plan
 from pbco_dist.learners.kexp import gaussian, kernel
 from pbco_dist.learners.kexp.grid import Grid
 from pbco_dist.learners.kexp.net import Net
+from pbco_dist.learners.kexp.particles import steps as particles
 from pbco_dist.learners.kexp.sampled import Sampled
 from pbco_dist.problem.setting import Setting
 
 _LARGEST_AUTO_GRID = 20_000
+
+
+def _default_points(net: Any) -> int:
+    return 1024 if net in ("particles", "grid_or_particles") else 4096
 
 
 def log_term(setting: Setting, width: float) -> float:
@@ -30,10 +35,12 @@ class Kexp(Algorithm):
     incidental: ClassVar[frozenset[str]] = frozenset({"shards"})
 
     eta_scale: Positive = 1.0
-    net: Literal["auto", "grid", "sampled", "gaussian"] = "auto"
+    net: Literal["auto", "grid", "sampled", "gaussian", "particles", "grid_or_particles"] = "auto"
     step: Positive | None = None
     orthant: bool = False
     points: Count = 4096
+    moves: Count = 4
+    most_resamplings: Count | None = None
     shards: Count | None = None
 
     @field_validator("shards", mode="before")
@@ -41,8 +48,32 @@ class Kexp(Algorithm):
     def _auto_is_none(cls, value: Any) -> Any:
         return None if value == "auto" else value
 
+    @model_validator(mode="before")
+    @classmethod
+    def _points_follow_the_form(cls, keys: Any) -> Any:
+        return {**keys, "points": _default_points(keys.get("net"))} if keys.get("points") is None else keys
+
+    def identity(self) -> dict[str, Any]:
+        keys = {key: value for key, value in super().identity().items() if key != "points"}
+        return keys | ({} if self.points == _default_points(self.net) else {"points": self.points})
+
+    def label_keys(self) -> dict[str, Any]:
+        """Tables and legends name the form that was taken."""
+        return {key: value for key, value in self.identity().items() if value != "grid_or_particles"}
+
     def search_ranges(self, setting: Setting) -> dict[str, SearchRange]:
         return {"eta_scale": log_range(1, 2000)}
+
+    def trial_instances(self, setting: Setting) -> int:
+        return 2 if "points" in self.plan(setting).derived else super().trial_instances(setting)
+
+    def as_trial(self, setting: Setting) -> Self:
+        """At too high a rate particles are resampled without end. A trial need not pay for that to lose."""
+        if self.most_resamplings or self.plan(setting).derived.get("net") != "particles":
+            return self
+        return self.with_keys(
+            {"most_resamplings": round((20 + setting.size / 2) * max(math.log10(setting.horizon), 3) / 3)}
+        )
 
     def plan(self, setting: Setting) -> Plan:
         return self.plan_with(setting, 2 * setting.size * log_term(setting, setting.region.diameter))
@@ -58,7 +89,11 @@ class Kexp(Algorithm):
         layout = self._layout(setting)
         if layout is None:
             if (self.shards or 1) > 1:
-                raise InputError("learner.shards needs a net of points: add learner.net=grid or learner.net=sampled.")
+                raise InputError(
+                    "learner.shards needs a net of fixed points: add learner.net=grid or learner.net=sampled."
+                )
+            if self.net in ("particles", "grid_or_particles"):
+                return self._particle_plan(setting, {**derived, "net": "particles", "points": self.points})
             return Plan(
                 {**derived, "net": "gaussian"},
                 seconds=6e-7 + 3e-10 * setting.size**2,
@@ -80,14 +115,31 @@ class Kexp(Algorithm):
             shards=self.shards,
         )
 
+    def _particle_plan(self, setting: Setting, derived: dict[str, Any]) -> Plan:
+        effort = particles.Effort(self.points, self.moves, float(self.most_resamplings or math.inf))
+        # Moves cost about as much as this many passes for each round; docs/algorithms.md has the method.
+        passes = 1 + self.moves * math.sqrt(min(self.eta_scale, 200)) / 2
+        per_point = 2e-10 + 3e-11 * setting.size if setting.is_linear else 3e-8 * setting.size / setting.d
+        return Plan(
+            derived,
+            seconds=3e-7 + self.points * (1e-9 + passes * per_point),
+            bytes=particles.size_in_bytes(setting, self.points),
+            start=lambda key: particles.start(setting, effort, derived["eta"], derived["epsilon"], key),
+            draws=2,
+            memo=kernel.MEMO,
+        )
+
     def _layout(self, setting: Setting) -> Grid | Sampled | None:
+        """None for a form without a fixed net."""
         if self.net == "sampled" or (self.net == "auto" and not setting.is_linear):
             return Sampled(self.points, setting)
+        if self.net == "particles" or (self.net == "grid_or_particles" and not setting.is_linear):
+            return None
         if not setting.is_linear:
-            raise InputError(f"learner.net={self.net} needs model=linear: use learner.net=sampled.")
-        if self.net == "grid" or (self.net == "auto" and (self.step or self.orthant)):
+            raise InputError(f"learner.net={self.net} needs model=linear: use learner.net=sampled or particles.")
+        if self.net == "grid" or (self.net != "gaussian" and (self.step or self.orthant)):
             return Grid(setting.region, self.step, self.orthant)
-        if self.net == "auto" and setting.size <= 8:
+        if self.net != "gaussian" and setting.size <= 8:
             grid = Grid(setting.region, None, False)
             return grid if grid.points <= _LARGEST_AUTO_GRID else None
         return None

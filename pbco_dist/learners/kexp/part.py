@@ -97,7 +97,7 @@ def _share_of(head: np.float32, tail: np.float32, probe: tuple[np.float32, ...])
 
 
 @jit
-def _probe(reach: float, memo: Floats) -> tuple[np.float32, ...]:
+def probe_of(reach: float, memo: Floats) -> tuple[np.float32, ...]:
     return F32(reach), F32(memo[CENTRE]), F32(memo[SIDE]), F32(memo[CUT]), F32(memo[NEAREST])
 
 
@@ -164,7 +164,7 @@ def _reweigh(weights: Singles, head: np.float32, tails: Singles, probe: tuple[np
 # The sums have loops of their own, which store nothing: then LLVM adds no aliasing check, and the
 # order of addition cannot depend on where the arrays lie in memory.
 @jit(reorder=True)
-def _mass_and_moment(weights: Singles, head: np.float32, tails: Singles, reach: np.float32) -> tuple[float, float]:
+def mass_and_moment(weights: Singles, head: np.float32, tails: Singles, reach: np.float32) -> tuple[float, float]:
     mass = moment = F32(0)
     for j in range(weights.size):
         mass += weights[j]
@@ -173,7 +173,7 @@ def _mass_and_moment(weights: Singles, head: np.float32, tails: Singles, reach: 
 
 
 @jit(reorder=True)
-def _shared_mass(weights: Singles, head: np.float32, tails: Singles, probe: tuple[np.float32, ...]) -> float:
+def shared_mass(weights: Singles, head: np.float32, tails: Singles, probe: tuple[np.float32, ...]) -> float:
     mass = F32(0)
     for j in range(weights.size):
         mass += weights[j] * _share_of(head, tails[j], probe)
@@ -195,7 +195,7 @@ def sweep(part: Part, update: Floats, old_x: Floats, x: Floats) -> None:
         set_scaled(part.context, 1.0, x)
     else:
         _project(part, x)
-    turn, probe = part.turn[0], _probe(part.reach, update)
+    turn, probe = part.turn[0], probe_of(part.reach, update)
     for block in range(part.mass.size):
         part.mass[block] = part.moment[block] = 0.0
         for row in range(part.first_row[block], part.first_row[block + 1]):
@@ -205,7 +205,7 @@ def sweep(part: Part, update: Floats, old_x: Floats, x: Floats) -> None:
             weights, head, tails = _row(part, turn, row)
             if in_place:
                 _project_tails(part, x, part.first_tail[row], tails)
-            mass, moment = _mass_and_moment(weights, head, tails, probe[0])
+            mass, moment = mass_and_moment(weights, head, tails, probe[0])
             part.row_mass[row] = mass
             part.mass[block] += mass
             part.moment[block] += moment
@@ -235,24 +235,29 @@ def locate(part: Part, block: int, rest: float) -> float:
     first = part.first_row[block]
     row, rest = pick(part.row_mass[first : part.first_row[block + 1]], rest)
     weights, head, tails = _row(part, part.turn[0], first + row)
+    return float(_prediction(head, tails[locate_among(weights, rest)], F32(part.reach)))
+
+
+@jit
+def locate_among(weights: Singles, rest: float) -> int:
     start = 0
     while start + 128 < weights.size:
         mass = _mass(weights[start : start + 128])
         if rest < mass:
             break
         start, rest = start + 128, rest - mass
-    return float(_prediction(head, tails[start + pick(weights[start:], rest)[0]], F32(part.reach)))
+    return start + pick(weights[start:], rest)[0]
 
 
 @jit
 def sum_shares(part: Part, memo: Floats) -> None:
     """The second pass: the density of the action, up to a factor."""
-    probe = _probe(part.reach, memo)
+    probe = probe_of(part.reach, memo)
     for block in range(part.mass.size - 1, -1, -1):  # each pass starts on what the last one left in the cache
         part.shares[block] = 0.0
         for row in range(part.first_row[block], part.first_row[block + 1]):
             weights, head, tails = _row(part, part.turn[0], row)
-            part.shares[block] += _shared_mass(weights, head, tails, probe)
+            part.shares[block] += shared_mass(weights, head, tails, probe)
 
 
 @jit(reorder=True)
