@@ -15,6 +15,7 @@ from pbco_dist import make_learner
 from pbco_dist.base.streams import Key
 from pbco_dist.config.sweep import make_sweep
 from pbco_dist.game.referee import CompiledReferee
+from pbco_dist.library.engine import Engine
 from pbco_dist.problem.action_sets import sample_ball
 
 D, ROUNDS, NATIVE_ROUNDS = 10, 30_000, 500_000
@@ -54,8 +55,9 @@ def compiled_loop() -> Callable[[], None]:
     noise, delays = np.zeros(NATIVE_ROUNDS), np.zeros(NATIVE_ROUNDS, np.int64)
 
     def run() -> None:
-        learner = cell.learner.build(cell.problem.setting, Key(0, 0))
-        CompiledReferee(cell.problem, learner).play(CONTEXTS, TARGETS, noise, delays)
+        CompiledReferee(cell.problem, Engine(cell.learner, cell.problem.setting, Key(0, 0))).play(
+            CONTEXTS, TARGETS, noise, delays
+        )
 
     return run
 

@@ -27,7 +27,9 @@ GRID = ("learner=kexp", "learner.net=grid", "instances=1")
 def _instrumented(result: str, overrides: list[str]) -> None:
     """In a process of its own: the sweep as the command runs it, with a clock on the ledger and on saving."""
     from pbco_dist.store.ledger import Ledger
+    from pbco_dist.store.store import Store
     from pbco_dist.sweep.running import run_sweep
+    from pbco_dist.terminal.progress import Progress
 
     stamps: list[float] = []
     saves: list[float] = []
@@ -39,8 +41,9 @@ def _instrumented(result: str, overrides: list[str]) -> None:
 
         return stamped
 
-    with runtime.environment(runtime.QUIET | runtime.LOOPBACK):
-        from pbco_dist.cluster.crew import Crew
+    runtime.import_ray()
+    from pbco_dist.cluster.crew import Crew
+
     save = Crew.save
 
     async def timed_save(*arguments: Any) -> Any:
@@ -55,7 +58,8 @@ def _instrumented(result: str, overrides: list[str]) -> None:
         (Crew, "save", timed_save),
     ):
         setattr(owner, name, method)
-    assert run_sweep(make_sweep(overrides, multirun=True)) == 0
+    sweep = make_sweep(overrides, multirun=True)
+    assert len(run_sweep(sweep, Store(sweep.output), Progress()).finished) == len(sweep.cells)
     Path(result).write_text(json.dumps({"play": stamps[-1] - stamps[0], "saves": saves, "cpu": time.process_time()}))
 
 

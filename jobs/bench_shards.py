@@ -17,7 +17,7 @@ import numpy as np
 from pbco_dist.base.streams import Key
 from pbco_dist.cluster import runtime
 from pbco_dist.cluster.placement import this_machine
-from pbco_dist.cluster.shards import Shard, ShardedPart
+from pbco_dist.cluster.shards import Shard, ShardedPart, sharded_engine
 from pbco_dist.config.sweep import make_sweep
 from pbco_dist.game.cell import Cell
 from pbco_dist.library.learner import Learner
@@ -57,7 +57,7 @@ def receive(pipes: Any) -> Any:
 def kexp_round(cell: Cell, shards: list[Any], get: Callable[[Any], Any]) -> Step:
     net, key, rng = cell.plan().net, Key(0, 0), np.random.default_rng(0)
     assert net is not None
-    learner = Learner(cell.learner, cell.problem.setting, key, net.state_on(ShardedPart(shards, get, net, key)))
+    learner = Learner(sharded_engine(cell, key, ShardedPart(shards, get, net, key)))
 
     def step() -> None:
         x = sample_ball(rng, 1, cell.problem.setting.d)[0]

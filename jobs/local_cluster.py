@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from pbco_dist.base.environment import environment
 from pbco_dist.cluster import runtime
 
 _TOKEN = secrets.token_hex(32)  # one for this process, because Ray reads it only once
@@ -27,7 +28,7 @@ class LocalCluster:
         quick_to_notice = {"health_check_initial_delay_ms": 1000, "health_check_period_ms": 500}
         dashboard = {"include_dashboard": dashboard_port is not None, "dashboard_port": dashboard_port}
         head = {**self._node(head_cpus), **dashboard, "_system_config": quick_to_notice}
-        with runtime.environment(self._variables):
+        with environment(self._variables):
             from ray.cluster_utils import Cluster
 
             self._cluster = Cluster(initialize_head=True, head_node_args=head, shutdown_at_exit=False)
@@ -38,15 +39,15 @@ class LocalCluster:
         return {"num_cpus": cpus, "object_store_memory": 200 << 20, "memory": 4 << 30, "dashboard_agent_listen_port": 0}
 
     def add_node(self) -> None:
-        with runtime.environment(self._variables):
+        with environment(self._variables):
             self._cluster.add_node(**self._node(1))
 
     def kill_node(self) -> None:
-        with runtime.environment(self._variables):
+        with environment(self._variables):
             self._cluster.remove_node(next(iter(self._cluster.worker_nodes)), allow_graceful=False)
 
     def shutdown(self) -> None:
-        with runtime.environment(self._variables):
+        with environment(self._variables):
             self._cluster.shutdown()
 
 

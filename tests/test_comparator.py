@@ -6,7 +6,7 @@ import oracles
 import pytest
 from helpers import cell_of, outcome_of
 
-from pbco_dist.game import opponent
+from pbco_dist.game import spool
 from pbco_dist.problem.comparator import solve
 
 LOSSES = {
@@ -42,8 +42,8 @@ def test_the_comparator_agrees_with_clarabel(loss, action_set, optimum_scale):
 def test_rounds_on_disk_give_the_same_comparator(monkeypatch):
     overrides = "learner=zero adversary=drifting loss=absolute d=3 horizon=2000 instances=1"
     in_memory = outcome_of(overrides)
-    monkeypatch.setattr(opponent, "_IN_MEMORY_BYTES", 1000)
-    monkeypatch.setattr(opponent, "_CHUNK_BYTES", 10_000)
+    monkeypatch.setattr(spool, "_IN_MEMORY_BYTES", 1000)
+    monkeypatch.setattr(spool, "_CHUNK_BYTES", 10_000)
     np.testing.assert_allclose(outcome_of(overrides).regret, in_memory.regret, atol=0.01)
     assert 0 <= in_memory.comparator_gap[0] < 0.01 < in_memory.regret[0, -1]
 

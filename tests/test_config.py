@@ -1,6 +1,9 @@
 """From a command line to cells."""
 
 import re
+import sys
+import tomllib
+from importlib import metadata
 
 import pytest
 import yaml
@@ -25,9 +28,9 @@ def test_each_config_file_lists_its_classs_keys_and_defaults(group):
 
 def test_dims_is_the_main_job_and_takes_overrides():
     sweep = make_sweep(["+sweep=dims"])
-    assert (len(sweep.cells), sweep.output) == (48, "results/dims")
-    assert {(cell.instances, cell.problem.setting.horizon) for cell in sweep.cells} == {(50, 10_000)}
-    cells = make_sweep(["+sweep=dims", "d=3", "loss=huber", "horizon=1e5", "learner.eta_scale=1,2"]).cells
+    assert (len(sweep.cells), sweep.output) == (80, "results/dims")
+    assert {(cell.instances, cell.problem.setting.horizon) for cell in sweep.cells} == {(20, 10_000)}
+    cells = make_sweep(["+sweep=dims", "d=3", "loss=huber", "horizon=1e5", "learner.eta_scale=1,2", "tune=0"]).cells
     assert len(cells) == 2 + 4 * 2  # zero and newton have no eta_scale
     assert {cell.config()["horizon"] for cell in cells} == {100_000}
     assert len(make_sweep(["+sweep=tuning", "learner=newton"]).cells) == 4
@@ -75,12 +78,76 @@ def test_the_hash_covers_what_changes_numbers_and_nothing_else():
         ("learner=kexp learner.net=grid model=link", "learner.net=sampled"),
         ("learner=kexp learner.net=gaussian learner.shards=2", "needs a net"),
         ("adversary=switching holdout=10", "holdout=0"),
+        ("-m seed=range(0,3,0)", "seed"),
+        ("-m seed=range(1e12)", "more than 100,000"),
+        ("-m d=glob(*)", "not a group"),
+        ("-m learner=glob(x*)", "no cells"),
+        ("+ray=5", "ray cannot be set"),
+        ("+tracking.x.y=1", "tracking.x"),
+        ("+choices=1", "choices cannot be set"),
+        ("learner={a:1}", "unknown"),
+        ("d=int(x)", "cannot read"),
+        ("d=${d}", "cannot be read"),
+        ("+learner._target_=5", "_target_"),
+        ("+action_set._target_=a.B", "cannot be a class"),
+        ("output=${oc.env:PBCO_NO_SUCH_VARIABLE}", "PBCO_NO_SUCH_VARIABLE"),
+        ("delay=9223372036854775807", "too large"),
+        ("workers=0 ray.address=auto", "workers=0"),
+        ("learner=ogd learner.eta_scale=interval(1,9)", "tune=N"),
+        ("learner=ogd tune=4 learner.eta_scale=interval(9,1)", "rise"),
+        ("learner=ogd tune=4 learner.eta_scale=interval(-1,1)", "learner.eta_scale=-1"),
+        ("learner=newton tune=4", "no learner here has a key"),
         ("learner=vw_cats keep_learners=true", "keep_learners"),
     ],
 )
 def test_bad_settings_are_refused_by_name(overrides, message):
     with pytest.raises(InputError, match=message):
-        make_sweep(overrides.split())
+        make_sweep(overrides.removeprefix("-m ").split(), multirun=overrides.startswith("-m "))
+
+
+def test_glob_chooses_among_a_groups_options():
+    losses = [cell.config()["loss"]["name"] for cell in make_sweep(["loss=glob(*,exclude=l*)"], True).cells]
+    assert losses == ["absolute", "huber", "pinball", "squared"]
+
+
+def test_output_takes_the_environment_and_one_moment(monkeypatch, tmp_path):
+    monkeypatch.setenv("SCRATCH", "/fast ${disk}")
+    (tmp_path / "sweep").mkdir()
+    (tmp_path / "sweep" / "dated.yaml").write_text("# @package _global_\noutput: at/${now:%f}\n")
+    output = make_sweep(
+        ["seed=range(50)", "output=${oc.env:SCRATCH}/${now:%Y-%f}/${oc.env:UNSET_,x}/${d}"], True
+    ).output
+    assert re.fullmatch(r"/fast \$\{disk\}/\d{4}-\d{6}/x/\$\{d\}", output)
+    assert re.fullmatch(r"at/\d{6}", make_sweep(["+sweep=dated", "seed=range(50)"], config_dir=tmp_path).output)
+
+
+def test_help_lists_the_keys():
+    printed = run("--help")
+    for key in (
+        "horizon: 10000",
+        "trace: 0",
+        "tune: 0",
+        "learner.eta_scale",
+        "adversary.target",
+        "+sweep=cluster, dims",
+    ):
+        assert key in printed
+
+
+def test_every_imported_package_is_declared():
+    root = CONF.parent
+    project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
+    declared = {
+        re.split(r"[^\w-]", line)[0] for line in project["dependencies"] + project["optional-dependencies"]["bench"]
+    }
+    sources = "\n".join(file.read_text() for file in (root / "pbco_dist").rglob("*.py"))
+    imported = set(re.findall(r"^ *(?:import (\w+)(?:[\w.]| as )*$|from (\w+)[\w.]* import )", sources, re.M))
+    homes = metadata.packages_distributions()
+    outside = {"".join(names) for names in imported} - sys.stdlib_module_names - {"pbco_dist"}
+    assert "numpy" in outside
+    assert {
+        name for name in outside if not declared & {home.lower().replace("_", "-") for home in homes[name]}
+    } == set()
 
 
 @pytest.mark.parametrize(

@@ -11,10 +11,21 @@ from pbco_dist.config.compose import CONF
 from pbco_dist.config.sweep import make_sweep
 from pbco_dist.game import referee
 from pbco_dist.game.cell import Job
-from pbco_dist.game.match import Match, local_link, play
+from pbco_dist.game.match import Match, play
 from pbco_dist.game.opponent import Opponent
+from pbco_dist.library.engine import Engine
 
-LEARNERS = ["zero", "ogd", "flaxman", "kexp", "kexp learner.net=gaussian", "kexp learner.net=sampled", "newton"]
+PARTICLES = "kexp learner.net=particles learner.points=100 learner.eta_scale=50"
+LEARNERS = [
+    "zero",
+    "ogd",
+    "flaxman",
+    "kexp",
+    "kexp learner.net=gaussian",
+    "kexp learner.net=sampled",
+    PARTICLES,
+    "newton",
+]
 OBLIVIOUS = ["realizable", "noisy", "aligned", "ill_conditioned", "sparse", "drifting", "switching", "lower_bound"]
 SMALL = "d=3 horizon=300 instances=3"
 
@@ -48,7 +59,7 @@ def test_both_referees_give_the_same_numbers(learner, delay):
     cell = cell_of(f"learner={learner} adversary=noisy holdout=10 {delay} {SMALL}")
     rounds = [array[0] for array in Opponent(cell.problem, None, range(1)).commit(300)]
     games = [
-        kind(cell.problem, cell.learner.build(cell.problem.setting, Key(0, 0)))
+        kind(cell.problem, Engine(cell.learner, cell.problem.setting, Key(0, 0)))
         for kind in (referee.CompiledReferee, referee.PythonReferee)
     ]
     for game in games:
@@ -82,7 +93,7 @@ def test_a_match_restored_at_every_block_gives_the_same_numbers(choice):
     cell = cell_of(f"{choice} d=3 horizon=60 instances=2 delay_jitter=5 adversary.noise=0.1")
     job, saved = Job((cell,), range(2), block=13), None
     while True:
-        match = Match(job, local_link(Opponent(cell.problem, None, range(2), saved and saved["opponent"])), saved)
+        match = Match.here(job, None, saved)
         match.advance(0)
         if match.is_over:
             break
@@ -97,7 +108,7 @@ def test_the_referee_rejects_an_action_out_of_range(kind):
     rounds = [array[0] for array in Opponent(problem, None, range(1)).commit(100)]
     cheat = make_learner("ogd", 16, 100, delta_scale=100)  # plays ±1, and the cube ends at ±1/4
     with pytest.raises(ValueError, match=r"round 1 the learner played -?1.0, .* \[-0.25, 0.25\]"):
-        kind(problem, cheat).play(*rounds)
+        kind(problem, cheat._engine).play(*rounds)
 
 
 def test_the_lower_bound_instance():
@@ -107,14 +118,30 @@ def test_the_lower_bound_instance():
     assert (wide["coordinates"], wide["mu"]) == (160, 1)
 
 
-def test_the_adaptive_adversary_reacts_to_the_learner():
-    problem = cell_of("adversary=adaptive d=2").problem
-    targets = []
-    for action in (-1.0, 1.0):
-        opponent = Opponent(problem, None, range(1))
-        opponent.commit(1)
-        targets.append(opponent.commit(1, np.array([action])).targets[0, 0])
-    assert targets[0] != targets[1]
+@pytest.mark.parametrize("d", [1, 7, 8, 10, 129, 300, 1100])
+def test_the_adaptive_adversary_follows_its_numpy_twin_bit_for_bit(d):
+    cell = cell_of(f"learner=ogd learner.eta_scale=30 adversary=adaptive d={d} horizon=80")
+    plain = Opponent(cell_of(f"d={d} horizon=80").problem, None, range(1)).commit(80)
+    (trace,) = play(Job((cell,), range(1), trace=1))[cell.id].traces
+    policy = np.zeros(d)
+    for x, base, (action, loss) in zip(plain.contexts[0], plain.targets[0], trace[:, :2], strict=True):
+        expected = float((policy * x).sum())
+        assert loss == (action - (0.5 * base - 0.5 * min(max(expected, -1), 1))) ** 2
+        policy += 0.1 * (action - expected) * x
+    assert np.abs(policy).max() > 0
+
+
+@pytest.mark.parametrize("adversary", ["realizable", "switching", "adaptive"])
+@pytest.mark.parametrize("loss", ["squared", "absolute", "pinball", "huber", "linear"])
+def test_the_yardsticks_are_the_least_losses_of_a_fine_grid(loss, adversary):
+    cell = cell_of(f"learner=zero adversary={adversary} loss={loss} d=2 horizon=200")
+    outcome = play(Job((cell,), range(1)))[cell.id]
+    targets = Opponent(cell.problem, None, range(1)).commit(200).targets[0] * (0.5 if adversary == "adaptive" else 1)
+    losses = np.array(
+        [cell.problem.stage.rules.loss.values(np.full(200, a), targets) for a in np.linspace(-1, 1, 2001)]
+    )
+    assert outcome.best_fixed_loss[0, -1] == pytest.approx(losses.sum(axis=1).min(), abs=2e-3)
+    assert outcome.best_action_loss[0, -1] == pytest.approx(losses.min(axis=0).sum(), abs=0.06)
 
 
 def test_contexts_are_what_their_names_say():
@@ -147,7 +174,7 @@ def test_learners_learn_non_linear_models(learner, model):
 
 @pytest.mark.parametrize("horizon", [1, 2, 10])
 def test_tiny_horizons_run(horizon):
-    for cell in make_sweep(f"+sweep=dims d=1,3 horizon={horizon} action_set=ball,box".split()).cells:
+    for cell in make_sweep(f"+sweep=dims d=1,3,9 horizon={horizon} action_set=ball,box tune=0".split()).cells:
         assert play(Job((cell,), range(2)))[cell.id].t[-1] == horizon
 
 

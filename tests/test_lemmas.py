@@ -77,10 +77,10 @@ def test_ogds_gradient_estimate_is_unbiased_for_the_smoothed_loss():
     learner = make_learner("ogd", 2, 100, eta_scale=1e-3)
     eta, delta = (learner._engine.plan.derived[name] for name in ("eta", "delta"))
     for _ in range(20_000):
-        learner._state.w[:] = 0
+        learner._engine.state.w[:] = 0
         decision = learner.act(x)
         learner.observe(decision, abs(decision.action - 0.1))
-        steps.append(-learner._state.w / eta)
+        steps.append(-learner._engine.state.w / eta)
     # The slope at 0 of the mean of |a − 0.1| over [−δ, δ].
     assert np.mean(steps, axis=0) == pytest.approx(-0.1 / delta * x, abs=4 * np.std(steps) / math.sqrt(len(steps)))
 
@@ -162,4 +162,4 @@ def test_kexp_stays_sound_at_extremes(net, eta_scale, offset):
         assert -1 <= decision.action <= 1 and 0 < decision.density < math.inf
         learner.observe(decision, abs(decision.action - target) + offset)
     assert np.isfinite(learner.weights).all()
-    assert net == "gaussian" or learner._state.part.weights.min() > 0
+    assert net == "gaussian" or learner._engine.state.part.weights.min() > 0

@@ -34,7 +34,7 @@ def derived(learner, *names):
 
 
 def points_of(learner):
-    part = learner._state.part
+    part = learner._engine.state.part
     if len(part.points):
         return part.points
     tails = part.tails.transpose(0, 2, 1).reshape(-1, part.tails.shape[1])
@@ -98,7 +98,7 @@ def test_kexp_one_step_at_a_time_where_rounding_grows():
     oracle = oracles.Kexp(points_of(learner), *derived(learner, "eta", "epsilon"))
     for x, target in zip(*linear_problem(4, 120), strict=True):
         decision = learner.act(x)  # applies the last update
-        weights = learner._state.part.weights.astype(float)
+        weights = learner._engine.state.part.weights.astype(float)
         np.testing.assert_allclose(weights / weights.sum(), oracle.p, rtol=1e-4)
         oracle.p = weights / weights.sum()
         action, memo = oracle.act(x, rng.random(2))
@@ -128,7 +128,7 @@ def test_kexp_gaussian(batch):
     learner = make_learner("kexp", 3, 1000, net="gaussian", eta_scale=10)
     oracle = oracles.GaussianKexp(3, *derived(learner, "eta", "epsilon"))
     follow(learner, oracle, *linear_problem(3, 30), 1e-4, batch)
-    assert learner._state.covariance == pytest.approx(oracle.covariance, abs=1e-4)
+    assert learner._engine.state.covariance == pytest.approx(oracle.covariance, abs=1e-4)
 
 
 def test_optpbco_is_its_branch():

@@ -15,8 +15,7 @@ import pbco_dist
 from pbco_dist import InputError
 from pbco_dist.base import archive
 from pbco_dist.game.cell import Job
-from pbco_dist.game.match import Match, local_link
-from pbco_dist.game.opponent import Opponent
+from pbco_dist.game.match import Match
 
 DOCS = Path(__file__).parent.parent / "docs"
 OWN = DOCS / "examples" / "own"
@@ -105,10 +104,10 @@ def test_an_own_loss_gets_the_comparator_of_its_built_in_twin():
 def test_own_classes_are_checkpointed():
     overrides = "learner=two_sided adversary=seasons d=2 horizon=100 instances=1 delay=3"
     job = Job((cell_of(overrides, OWN),), range(1), block=30)
-    first = Match(job, local_link(Opponent(job.problem, None, range(1))))
+    first = Match.here(job, None)
     first.advance(0)
     saved = archive.unpack(first.snapshot(), "the checkpoint")
-    second = Match(job, local_link(Opponent(job.problem, None, range(1), saved["opponent"])), saved)
+    second = Match.here(job, None, saved)
     second.advance(np.inf)
     np.testing.assert_array_equal(second.outcomes()[job.cells[0].id].regret, outcome_of(overrides, OWN).regret)
 

@@ -20,12 +20,12 @@ from faults import tracked_runs
 from helpers import command, outcome_of, run, start, wait_until
 
 import pbco_dist
+from pbco_dist.analysis.curves import read_curves
 from pbco_dist.analysis.page import current_report
-from pbco_dist.analysis.stats import read_curves
-from pbco_dist.base.jit import cache_root
+from pbco_dist.base.cache import cache_root
 from pbco_dist.store.store import Store
 
-SWEEP = ("+sweep=dims", "d=3,12", "horizon=1e3", "instances=4")
+SWEEP = ("+sweep=dims", "d=3,12", "horizon=1e3", "instances=4", "tune=0", "learner.points=128")
 NAME = "=cmd|' /C calc'!A0 <script>alert(1)</script> $x_{"
 
 
@@ -92,10 +92,10 @@ def test_the_summary_says_where_to_look(finished):
         "final regret [95%]",
         "÷ zero",
         f"Results: {output}",
-        "mlflow ui --backend-store-uri",
-        "workflowType",
+        "-m pbco_dist.ui",
     ):
         assert expected in printed
+    assert max(len(line) for line in printed.splitlines() if str(output) not in line) <= 80
 
 
 @pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
@@ -177,6 +177,8 @@ def test_every_learner_runs_on_diamonds(tmp_path, cluster):
         "+sweep=dims",
         *table,
         "instances=1",
+        "tune=0",
+        "learner.net=auto",
         "keep_learners=true",
         "tracking.enabled=false",
         cwd=tmp_path,

@@ -20,6 +20,7 @@ from pbco_dist.analysis import stats
 from pbco_dist.analysis.page import _to_csv
 from pbco_dist.base.errors import redact
 from pbco_dist.store.folder import Folder
+from pbco_dist.store.locks import locked
 
 FIXTURES = Path(__file__).parent / "fixtures" / "version-1"
 GAME = ("learner=ogd", "d=2", "horizon=200")
@@ -97,7 +98,7 @@ def test_results_go_to_an_object_store(cluster, tmp_path, monkeypatch):
         assert "MLflow UI" in printed and "hunter2" not in printed
         assert not any(b"hunter2" in file.read_bytes() for file in tmp_path.rglob("*") if file.is_file())
         assert Folder(uri).exists("report/index.html") and not Folder(uri).names("checkpoints")
-        with Folder(uri).locked():
+        with locked(Folder(uri)):
             assert "in use by another driver" in run(*arguments, cwd=tmp_path, env=env, code=2)
     finally:
         server.stop()

@@ -15,7 +15,7 @@ from helpers import cell_of, outcome_of
 from pbco_dist import InputError
 from pbco_dist.adversaries.table import Table
 from pbco_dist.game.opponent import Opponent
-from pbco_dist.library.making import deserialise
+from pbco_dist.library.learner import from_bytes
 
 ROWS = [
     ["id", "Größe", "town", "day", "rooms", "price"],
@@ -164,7 +164,7 @@ def test_rows_are_shuffled_by_instance_or_kept_in_order(tmp_path):
 def test_a_kept_learner_takes_raw_rows_and_plays_in_the_targets_units(tmp_path):
     dataset = read(tmp_path, text())
     overrides = f"learner=newton adversary=table adversary.path={tmp_path}/table.csv adversary.target=price instances=1"
-    learner = deserialise(outcome_of(overrides, keep_learners=True).learners[0], "the learner")
+    learner = from_bytes(outcome_of(overrides, keep_learners=True).learners[0], "the learner")
     for row, context in zip(ROWS[1:], dataset.arrays[0], strict=True):
         assert learner.predict(dict(zip(ROWS[0], row, strict=True))) == pytest.approx(learner.predict(context))
     typed = {"größe": 80.25, "TOWN": "paris", "day": dt.date(2024, 2, 3), "rooms": 3}

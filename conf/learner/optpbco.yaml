@@ -5,6 +5,6 @@ net: auto          # grid, sampled, particles, gaussian, grid_or_particles, or a
 step: null         # grid: by default radius / d
 orthant: false     # grid: non-negative coordinates only
 points: null       # by default 4096 for sampled, and 1024 for particles
-moves: 4           # particles: Metropolis steps after each resampling
+moves: 8           # particles: Metropolis steps after each resampling
 most_resamplings: null   # particles: after so many they stay where they are
 shards: auto       # grid and sampled: actors that share the weights

@@ -1,5 +1,5 @@
 # @package _global_
-# The main job: every learner as the dimension grows.
+# The main job: every learner as the dimension grows, as published and tuned.
 hydra:
   sweeper:
     params:
@@ -9,4 +9,4 @@ hydra:
       loss: squared,absolute
       d: 5,10,20,40
       horizon: 10000
-      instances: 50
+      instances: 20

@@ -51,6 +51,11 @@ def settle_in(home: Path, store_tag: str) -> None:
                 _, marker, rest = (old or "").rpartition(f"/{ARTIFACTS}")
                 if marker and old.startswith("file:") and old != here + rest:
                     connection.execute(f"UPDATE {table} SET {column} = ? WHERE rowid = ?", (here + rest, row))
+        # Runs of earlier releases lack the tag that the saved view selects by.
+        connection.execute(
+            "INSERT OR IGNORE INTO tags (key, value, run_uuid) "
+            "SELECT 'pbco.version', 'current', run_uuid FROM tags WHERE key = 'pbco.cell'"
+        )
         # The oldest run is this output's own. Another output may have been pointed at this database.
         oldest = "SELECT value FROM tags WHERE key = 'pbco.store' ORDER BY rowid LIMIT 1"
         connection.execute(

@@ -39,7 +39,7 @@ class Kexp(Algorithm):
     step: Positive | None = None
     orthant: bool = False
     points: Count = 4096
-    moves: Count = 4
+    moves: Count = 8
     most_resamplings: Count | None = None
     shards: Count | None = None
 
