@@ -12,11 +12,11 @@ spec:
   shutdownAfterJobFinishes: true
   rayClusterSpec:
     rayVersion: "2.61.0"
-    authOptions:
+    authOptions:  # needs KubeRay 1.5.1 or later
       mode: token
     headGroupSpec:
       rayStartParams:
-        num-cpus: "2"
+        num-cpus: "0"  # the head is the driver's
       template:
         spec:
           containers:
@@ -33,7 +33,9 @@ spec:
         replicas: 8
         minReplicas: 8
         maxReplicas: 8
-        rayStartParams: {}
+        rayStartParams:
+          memory: "51539607552"  # 48 GiB. Else Ray would hand out the whole limit, its own share included.
+          object-store-memory: "8589934592"
         template:
           spec:
             containers:

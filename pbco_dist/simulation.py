@@ -1,11 +1,13 @@
 """`simulate`: a sweep from Python, by the same code as the command."""
 
+import contextlib
 import os
 import signal
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from pbco_dist.adversaries.table import forget_tables
 from pbco_dist.analysis.results import Results
 from pbco_dist.base.environment import kept_environment
 from pbco_dist.base.errors import InputError, redact
@@ -37,7 +39,8 @@ def simulate(*, config_dir: str | os.PathLike[str] | None = None, **keys: Any) -
     if config_dir is not None and not isinstance(config_dir, str | os.PathLike):
         raise InputError(f"config_dir={config_dir!r}: should be a folder.")
     progress = Progress(is_brief=True)
-    with kept_environment():
+    with kept_environment(), contextlib.ExitStack() as stack:
+        stack.callback(forget_tables)
         sweep = sweep_of(keyword_axes(keys), Path(config_dir) if config_dir else None)
         if sweep.options.dry_run:
             return Results(Store(MemoryFolder()), {}, sweep.notes, plan=plan_rows(sweep))

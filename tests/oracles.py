@@ -244,3 +244,94 @@ class Newton:
                     self.reshape(v, 0, 1 / np.sqrt(1 + (1 - factor**-2) * (v @ v) / self.prior[i] ** 2))
                 self.age, self.s2 = max(self.age / max(factor, 4) ** 1.5, 1), self.s2 * factor**2
             self.excess, self.rises, self.best = 0, [], None
+
+
+class Particles:
+    """Algorithm 2 on the unit ball by sequential Monte Carlo, with the compiled form's random numbers."""
+
+    def __init__(self, points, seed, eta, epsilon, moves=8, predict=np.dot, dtype=np.float64):
+        self.points, self.eta, self.epsilon, self.moves, self.predict = (
+            points.astype(dtype),
+            eta,
+            epsilon,
+            moves,
+            predict,
+        )
+        self.log_density, self.log_weights = np.zeros((2, len(points)))
+        self.covariance, self.step = np.eye(points.shape[1]) / (points.shape[1] + 2), 0.5
+        self.seed, self.history, self.resamplings, self.dtype = np.array([seed], np.uint64), [], 0, dtype
+
+    def uniforms(self, count):
+        """splitmix64."""
+        bits = self.seed + np.arange(1, count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        self.seed = bits[-1:]
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+        return ((bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+    def normals(self, count, size):
+        radius, angle = self.uniforms(count * size).reshape(-1, 2).T
+        return (
+            (np.sqrt(-2 * np.log(radius)) * [np.cos(2 * np.pi * angle), np.sin(2 * np.pi * angle)])
+            .T.reshape(size, count)
+            .T
+        )
+
+    def weights(self):
+        weights = np.exp(self.log_weights - self.log_weights.max())
+        return weights / weights.sum()
+
+    def act(self, x, draws):
+        p, predictions = self.weights(), self.predict(self.points, x.astype(self.dtype)).astype(float)
+        centre = p @ predictions
+        other = predictions[min(np.searchsorted(np.cumsum(p), draws[0], side="right"), len(p) - 1)]
+        y = draw_from_kernel(other, centre, self.epsilon, draws[1])
+        self.density = p @ kernel(y, predictions, centre, self.epsilon)
+        return y, (x, y, centre, self.density)
+
+    def observe(self, memo, loss):
+        x, y, centre, density = memo
+        self.history.append((x, y, centre, -self.eta * loss / density))
+        predictions = self.predict(self.points, x.astype(self.dtype)).astype(float)
+        self.log_weights += self.history[-1][3] * kernel(y, predictions, centre, self.epsilon)
+        sample_size = 1 / np.square(self.weights()).sum()
+        if sample_size < len(self.points) / 2:
+            self.renew(sample_size)
+
+    def log_p(self, points):
+        contexts, ys, centres, factors = (np.array(column, self.dtype) for column in zip(*self.history, strict=True))
+        total, epsilon = np.zeros(len(points)), self.dtype(self.epsilon)
+        for rows in (slice(first, first + 128) for first in range(0, len(ys), 128)):
+            offsets, played = self.predict(points, contexts[rows].T) - centres[rows], ys[rows] - centres[rows]
+            distance = np.abs(offsets)
+            holds = np.where(
+                distance >= epsilon, offsets * np.sign(played) >= np.abs(played), (-epsilon <= played) & (played <= 0)
+            )
+            total += (holds / np.maximum(distance, epsilon)) @ factors[rows]
+        return total
+
+    def renew(self, sample_size):
+        count, size = self.points.shape
+        marks = (np.arange(count) + self.uniforms(1)) / count
+        parents = np.minimum(np.searchsorted(np.cumsum(self.weights()), marks), count - 1)
+        self.points, self.log_density = self.points[parents], (self.log_density + self.log_weights)[parents]
+        self.log_weights, self.resamplings = np.zeros(count), self.resamplings + 1
+        trust = sample_size / (sample_size + size)
+        self.covariance += trust * (np.cov(self.points.T, bias=True) - self.covariance)
+        mean, root = self.points.mean(axis=0), np.linalg.cholesky(self.covariance)
+        standard = np.linalg.solve(root, (self.points - mean).T).T
+        for _ in range(self.moves):
+            needed = self.log_density + np.log(self.uniforms(count))
+            proposed = np.sqrt(1 - self.step**2) * standard + self.step * self.normals(count, size)
+            points, found = (mean + proposed @ root.T).astype(self.dtype), np.full(count, -np.inf)
+            inside = np.square(points).sum(axis=1) <= 1
+            found[inside] = self.log_p(points[inside])
+            taken = found > needed + (np.square(standard) - np.square(proposed)).sum(axis=1) / 2
+            self.points[taken], standard[taken], self.log_density[taken] = points[taken], proposed[taken], found[taken]
+            self.step = np.clip(self.step * np.exp(2 * (taken.mean() - 0.3)), 1e-3, 1)
+
+
+def twin_of_particles(learner, **options):
+    engine = learner._engine
+    points = engine.state.points.tiles.transpose(0, 2, 1).reshape(-1, engine.setting.size)[: engine.algorithm.points]
+    return Particles(points, engine.state.mover.seed[0], engine.state.eta, engine.state.epsilon, **options)

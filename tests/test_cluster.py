@@ -76,7 +76,7 @@ def test_a_sharded_game_stopped_by_sigterm_goes_on_with_other_shards(damage, sto
 
 def test_a_submitted_job_uses_a_node_that_joins_later(tmp_path):
     """The head has no CPU, so nothing can be played until the other node comes."""
-    port, game = free_port(), ("learner=ogd", "adversary=adaptive", "horizon=200", "instances=3")
+    port, game = free_port(), ("learner=kexp", "d=3", "adversary=adaptive", "horizon=200", "instances=3")
     with local_cluster(nodes=1, head_cpus=0, dashboard_port=port) as cluster:
         script = Path(__file__).parent.parent / "jobs" / "submit.sh"
         env = {
@@ -84,7 +84,7 @@ def test_a_submitted_job_uses_a_node_that_joins_later(tmp_path):
             "PATH": f"{Path(sys.executable).parent}:{cluster.env['PATH']}",
             "CLUSTER_PYTHON": sys.executable,
         }
-        arguments = [script, f"http://127.0.0.1:{port}", *game, f"output={tmp_path}/a b", UNTRACKED]
+        arguments = [script, f"http://127.0.0.1:{port}", *game, "learner.shards=2", f"output={tmp_path}/a b", UNTRACKED]
         with subprocess.Popen(arguments, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as job:
             printed = ""
             while "waiting for workers" not in printed:

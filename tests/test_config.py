@@ -10,7 +10,8 @@ import yaml
 from helpers import cell_of, run
 
 from pbco_dist import InputError
-from pbco_dist.cluster.placement import Node, shape_of
+from pbco_dist.cluster import limits
+from pbco_dist.cluster.placement import Node, shape_of, with_more_to_come
 from pbco_dist.config.compose import CONF
 from pbco_dist.config.sweep import CHOICES, make_sweep
 from pbco_dist.terminal.plan import print_plan
@@ -29,7 +30,7 @@ def test_each_config_file_lists_its_classs_keys_and_defaults(group):
 def test_dims_is_the_main_job_and_takes_overrides():
     sweep = make_sweep(["+sweep=dims"])
     assert (len(sweep.cells), sweep.output) == (80, "results/dims")
-    assert {(cell.instances, cell.problem.setting.horizon) for cell in sweep.cells} == {(20, 10_000)}
+    assert {(cell.instances, cell.problem.setting.horizon) for cell in sweep.cells} == {(10, 10_000)}
     cells = make_sweep(["+sweep=dims", "d=3", "loss=huber", "horizon=1e5", "learner.eta_scale=1,2", "tune=0"]).cells
     assert len(cells) == 2 + 4 * 2  # zero and newton have no eta_scale
     assert {cell.config()["horizon"] for cell in cells} == {100_000}
@@ -199,8 +200,8 @@ def test_a_config_that_would_be_shadowed_is_refused(tmp_path):
         ("d=6", [Node(64, 10**11)], 0, 1),
         ("d=8", [Node(2, 10**10)], 2, 1),
         ("d=9", [Node(32, 64 * 10**9)] * 8, 12, 1),
-        ("d=9", [Node(1, 2 * 10**9)] * 3, 3, 1),
-        ("d=9", [Node(1, 4 * 10**9), Node(1, 2 * 10**9)], 3, 0.5),
+        ("d=9", [Node(1, 23 * 10**8)] * 3, 3, 1),
+        ("d=9", [Node(1, 46 * 10**8), Node(1, 23 * 10**8)], 3, 0.5),
         ("d=4 learner.shards=3", [Node(1, 10**9)], 3, 0.3333),
     ],
 )
@@ -211,3 +212,46 @@ def test_shards_follow_the_net_and_the_cluster(overrides, nodes, shards, cpus):
 def test_a_net_that_needs_more_shards_says_so():
     with pytest.raises(InputError, match=r"1,318,315,075 points and needs 5.\d+ GB, and 8 GB .* learner.shards=auto"):
         shape_of(cell_of("learner=kexp learner.net=grid d=9 learner.shards=1"), [Node(4, 4 * 10**9)] * 2)
+
+
+def test_a_bundle_includes_its_actors_own_memory():
+    cell = cell_of("learner=kexp learner.net=grid d=9")
+    with pytest.raises(InputError, match="points and needs"):
+        shape_of(cell, [Node(1, 55 * 10**8)])
+    assert shape_of(cell, with_more_to_come([Node(4, 4 * 10**9)], [cell])).shards == 8
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "variables"),
+    [
+        ("0::/", {"cpu.max": "50000 100000", "memory.max": "2097152"}, {}),
+        (
+            "0::/job/step",
+            {"job/cpu.max": "100000 100000", "job/memory.max": "2097152", "job/step/memory.max": "max"},
+            {},
+        ),
+        (
+            "4:cpu,cpuacct:/a/b\n3:memory:/a/b",
+            {
+                "cpu,cpuacct/a/cpu.cfs_quota_us": "100000",
+                "cpu,cpuacct/a/cpu.cfs_period_us": "100000",
+                "cpu,cpuacct/a/b/cpu.cfs_quota_us": "-1",
+                "cpu,cpuacct/a/b/cpu.cfs_period_us": "100000",
+                "memory/a/b/memory.limit_in_bytes": "2097152",
+            },
+            {},
+        ),
+        ("0::/", {}, {"SLURM_CPUS_PER_TASK": "1", "SLURM_MEM_PER_NODE": "2"}),
+        ("0::/", {}, {"SLURM_CPUS_ON_NODE": "1", "SLURM_MEM_PER_NODE": "0", "SLURM_MEM_PER_CPU": "2"}),
+    ],
+)
+def test_limits_of_cgroups_and_slurm_are_obeyed(groups, files, variables, tmp_path, monkeypatch):
+    for name, text in {
+        "proc/self/cgroup": groups,
+        **{f"sys/fs/cgroup/{name}": text for name, text in files.items()},
+    }.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    for variable, value in variables.items():
+        monkeypatch.setenv(variable, value)
+    assert (limits.usable_cpus(tmp_path), limits.usable_memory(tmp_path)) == (1, 2 << 20)

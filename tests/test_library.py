@@ -14,6 +14,7 @@ from pbco_dist import Decision, InputError, check_learner, load_learner, make_le
 from pbco_dist.base import archive
 
 OURS = [
+    ("kexp", {"net": "particles", "points": 64, "eta_scale": 10}),
     *((name, {}) for name in ("zero", "ogd", "flaxman", "optpbco", "newton")),
     *(("kexp", {"net": net}) for net in ("grid", "sampled", "gaussian")),
     ("newton", {"form": "diagonal"}),

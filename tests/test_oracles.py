@@ -178,3 +178,15 @@ def test_the_grid_is_the_papers(d, orthant):
 def test_the_box_grid_has_every_point():
     found = points_of(make_learner("kexp", 4, 100, net="grid", action_set="box"))
     assert sorted(found.tolist()) == sorted(oracles.box_grid(4, np.arange(-2, 3) / 4).tolist())
+
+
+@pytest.mark.parametrize(("model", "batch"), [("linear", 1), ("linear", 5), ("link", 1)])
+def test_particles_follow_their_twin_through_resamplings(model, batch):
+    learner = make_learner(
+        "kexp", 3, 200, net="particles", points=70, moves=3, eta_scale=25, loss="absolute", model=model
+    )
+    link = {"predict": lambda w, x: np.tanh(2 * w @ x)} if model == "link" else {}
+    twin = oracles.twin_of_particles(learner, moves=3, **link)
+    follow(learner, twin, *linear_problem(3, 60), 1e-4, batch)
+    assert learner._engine.health()["resamplings"] == twin.resamplings >= 2
+    assert learner.weights == pytest.approx(twin.weights() @ twin.points, abs=1e-4)

@@ -136,7 +136,8 @@ def test_a_trace_changes_nothing_and_can_be_added_later(tmp_path):
 
 def test_a_debugger_stops_in_a_users_class():
     script = (
-        "import pbco_dist, users\nclass Stops(users.Fixed):\n    def act(self, x):\n        breakpoint()\n        return x\n"
+        "import pbco_dist, users\nclass Stops(users.Fixed):\n"
+        "    def act(self, x):\n        breakpoint()\n        return x\n"
         "pbco_dist.simulate(learner=Stops, d=7, workers=0)"
     )
     done = subprocess.run(
@@ -193,7 +194,8 @@ class Mine(users.Fixed):
 
 def same_with_ray():
     before = dict(os.environ)
-    keys = dict(learner=["newton", Mine], adversary=["adaptive", "noisy", users.Sales], d=2, horizon=60, instances=2, trace=1)
+    keys = dict(learner=["newton", Mine], adversary=["adaptive", "noisy", users.Sales])
+    keys |= dict(d=2, horizon=60, instances=2, trace=1)
     there, here = pbco_dist.simulate(**keys), pbco_dist.simulate(**keys, workers=0)
     assert there.table.equals(here.table) and there.trace.equals(here.trace)
     assert dict(os.environ) == before and signal.getsignal(signal.SIGTERM) is handler
@@ -205,15 +207,16 @@ node = ray.get_runtime_context().get_node_id()
 SHARE = 0.9
 same_with_ray()
 assert ray.get_runtime_context().get_node_id() == node and ray.get(ray.remote(lambda: 1).remote(), timeout=60) == 1
-for keys, error in (({"learner": users.Raises}, pbco_dist.CellError), ({"adversary": users.RaisesLate}, pbco_dist.CellError), ({"learner": users.ReturnsFloat}, pbco_dist.InputError)):
+for keys in ({"learner": users.Raises}, {"adversary": users.RaisesLate}, {"learner": users.ReturnsFloat}):
     try:
         pbco_dist.simulate(**keys, instances=1)
-    except error as caught:
-        print("caught", caught)
+    except (pbco_dist.CellError, pbco_dist.InputError) as caught:
+        print(repr(caught))
 ray.shutdown()
 
 ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
 ray.init(sys.argv[1], logging_level="ERROR")
+signal.signal(signal.SIGTERM, handler)
 same_with_ray()
 assert len(ray.nodes()) >= 2 and ray.get(ray.remote(lambda: 1).remote(), timeout=60) == 1
 """

@@ -116,7 +116,7 @@ def test_the_target_has_no_say_in_the_contexts(tmp_path):
         (text().replace("80.25", "80,25"), "line 3 has 7 cells, and the header 6"),
         (text().replace("Paris", '"Paris', 1), "cells"),
         (text().replace("price", "prize"), "no single column 'price'. Did you mean 'prize'"),
-        (text().replace("rooms", "town"), "2 columns are named 'town'"),
+        (text().replace("rooms", "price"), "2 columns are named 'price'"),
         (text().encode().replace(b"Paris", b"Par\xeds", 1), "line 3 has a byte that is not UTF-8"),
         ("x,price\n", "no rows"),
         ("", "no table"),

@@ -5,8 +5,8 @@ hydra:
     params:
       learner: zero,ogd,flaxman,kexp,optpbco,newton
       learner.net: grid_or_particles
-      tune: 0,24
+      tune: 0,16
       loss: squared,absolute
       d: 5,10,20,40
       horizon: 10000
-      instances: 20
+      instances: 10

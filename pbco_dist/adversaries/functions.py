@@ -158,7 +158,8 @@ def stage_of(create: Create, rules: Rules, noise: float) -> Stage:
     found = {"loss_bound": 1.0, "lipschitz": 2 / (actions[-1] - actions[0])}
     if not is_measured:
         norm, losses = _sample(player, first, actions, rules)
-        ranges.setdefault("context_norm", norm or 1.0)
+        if "action_range" in ranges:  # else the norm would set the range
+            ranges.setdefault("context_norm", norm or 1.0)
         sampled = {"loss_bound": np.abs(losses).max(), "lipschitz": np.abs(np.diff(losses) / np.diff(actions)).max()}
         found |= {name: value for name, value in sampled.items() if value > 0}
     constants = {name: getattr(player, name, value) for name, value in found.items()}

@@ -1,20 +1,21 @@
 """A user's table: a row is a context, and the target column the ideal action, seen only through the loss."""
 
 import functools
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import field_validator
 
 from pbco_dist.adversaries.adversary import Adversary, Rules, Stage, Stream
-from pbco_dist.base.errors import InputError
+from pbco_dist.base.errors import InputError, redact
 from pbco_dist.base.jit import Floats
+from pbco_dist.base.spec import Count, digest
 from pbco_dist.base.streams import Key
 
 if TYPE_CHECKING:
     from pbco_dist.tables.dataset import Dataset
+    from pbco_dist.tables.raw import Request
 
 # Features have unit variance and ±1 spans the action range, so this seldom binds the best linear fit.
 _RADIUS = 2.0
@@ -43,7 +44,9 @@ class _TableStream(Stream):
 class Table(Adversary):
     name: ClassVar[str] = "table"
     # What these keys do to the rows shows in the rows' digest.
-    reading_keys: ClassVar[frozenset[str]] = frozenset({"path", "encoding", "separator", "decimal", "date_order"})
+    reading_keys: ClassVar[frozenset[str]] = frozenset(
+        {"path", "encoding", "separator", "decimal", "date_order", "quote", "comment", "header", "sheet"}
+    )
 
     path: str
     target: str
@@ -54,7 +57,11 @@ class Table(Adversary):
     encoding: str | None = None
     separator: str | None = None
     decimal: Literal["point", "comma"] | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    quote: Literal["double", "single", "none"] | None = None
+    comment: Literal["#", "none"] | None = None
+    header: Count | None = None
+    sheet: str | None = None
 
     @field_validator("drop", "categories", mode="before")
     @classmethod
@@ -69,13 +76,12 @@ class Table(Adversary):
         return {key: value for key, value in super().identity().items() if key not in self.reading_keys}
 
     def dataset(self) -> "Dataset":
-        path = Path(self.path).expanduser()
-        try:
-            status = path.stat()
-        except OSError as error:
-            raise InputError(f"adversary.path={self.path}: {error.strerror}. Give the path of a table.") from None
-        unvaried = self.model_copy(update={"noise": 0.0, "shuffle": True, "action_range": None, "path": str(path)})
-        return _load(unvaried, (status.st_mtime_ns, status.st_size))
+        from pbco_dist.tables.raw import Request
+        from pbco_dist.tables.reader import locate
+
+        request = Request(**{field.name: getattr(self, field.name) for field in fields(Request)})
+        parts = [] if self.path in _frames else locate(self.path)[1]
+        return _load(self.path, request, tuple((part.path, part.mtime_ns, part.size) for part in parts))
 
     def data(self) -> tuple[Floats, Floats]:
         return self.dataset().arrays
@@ -87,17 +93,39 @@ class Table(Adversary):
         rules = replace(rules, d=contexts.shape[1])
         setting = rules.setting(self.noise, _RADIUS, context_norm=dataset.context_norm, action_range=actions)
         derived = {"rows": len(targets), "data": dataset.digest}
-        return Stage(rules, setting, None, derived, dataset.digest, dataset.encoder, dataset.notes)
+        warnings = [dataset.wild_target] if dataset.wild_target and not self.action_range else []
+        return Stage(rules, setting, None, derived, dataset.digest, dataset.encoder, (*dataset.notes, *warnings))
 
     def stream(self, stage: Stage, data: Any, key: Key, role: str) -> Stream:
         return _TableStream(stage, key, role, data, self.shuffle)
 
 
-@functools.cache
-def _load(spec: Table, stamp: tuple[int, int]) -> "Dataset":
-    """Read once for all the cells of a sweep. `stamp` makes a changed file a new one."""
-    from pbco_dist.tables.dataset import prepare
-    from pbco_dist.tables.reader import read_table
+_frames: dict[str, Any] = {}  # tables in memory, by the names that stand for them in a config
 
-    columns = read_table(Path(spec.path), spec.target, spec.encoding, spec.separator)
-    return prepare(columns, spec.target, spec.drop, spec.categories, spec.decimal, spec.date_order)
+
+def hold(frame: Any) -> str:
+    """The `path` that stands for a pandas, polars or Arrow table until `forget_tables`."""
+    names = getattr(frame, "column_names", None) or getattr(frame, "columns", ())
+    name = f"(in memory: {digest(list(map(str, names)))[:6]}-{len(_frames)})"
+    _frames[name] = frame
+    return name
+
+
+def forget_tables() -> None:
+    _frames.clear()
+    _load.cache_clear()
+
+
+@functools.cache
+def _load(path: str, request: "Request", stamp: tuple[Any, ...]) -> "Dataset":
+    """Read once for all the cells of a sweep. `stamp` makes a changed file a new one."""
+    from pbco_dist.tables.columnar import from_frame
+    from pbco_dist.tables.dataset import prepare
+    from pbco_dist.tables.reader import UNREADABLE, read_table
+
+    try:
+        return prepare(from_frame(_frames[path], request) if path in _frames else read_table(path, request), request)
+    except InputError:
+        raise
+    except UNREADABLE as error:
+        raise InputError(redact(f"adversary.path: cannot read {path}: {' '.join(str(error).split())[:300]}")) from None

@@ -20,9 +20,10 @@ _START_SECONDS = 5.0  # how long a dismissal waits for actors that are still sta
 
 
 class Crew:
-    def __init__(self, shape: Shape, is_pinned: bool) -> None:
+    def __init__(self, shape: Shape, is_pinned: bool, least_memory: int = 0) -> None:
         """On a single node the actors need no pinning to their reservation, and so can outlast it."""
         self.shape, self._is_pinned, self.is_placed = shape, is_pinned, False
+        self._memory = shape.memory or least_memory
         self.shard_nodes: list[str] = []
         self._group: Any = None
         self._actors: list[Any] = []
@@ -31,7 +32,7 @@ class Crew:
     async def reserve(self) -> None:
         if self.is_placed:
             return
-        bundle = {"CPU": self.shape.cpus, **({"memory": self.shape.memory} if self.shape.memory else {})}
+        bundle = {"CPU": self.shape.cpus, **({"memory": self._memory} if self._memory else {})}
         self._group = placement_group([bundle] * max(self.shape.shards, 1), strategy="SPREAD")
         await self._group.ready()
         self.is_placed = True

@@ -17,7 +17,7 @@ from pbco_dist.base.pickling import CannotSaveError
 from pbco_dist.cluster.crew import Crew
 from pbco_dist.cluster.jobs import Task
 from pbco_dist.cluster.pace import Pace
-from pbco_dist.cluster.placement import PLAIN, Shape
+from pbco_dist.cluster.placement import ACTOR_BYTES, PLAIN, Shape
 from pbco_dist.cluster.runtime import Connection, require_own_node
 from pbco_dist.config.sweep import Options
 from pbco_dist.game.outcome import Failure, InterruptedPlayError, PlayError
@@ -42,6 +42,10 @@ def _complete(work: Coroutine[Any, Any, None]) -> None:
 class Driver:
     def __init__(self, connection: Connection, options: Options) -> None:
         self._connection, self._options = connection, options
+        workers = [node for node in connection.nodes() if node.cpus]
+        self._has_room_for_actors = not connection.is_embedded and all(
+            node.memory >= 2 * ACTOR_BYTES for node in workers
+        )
         self._data: dict[str | None, Any] = {}
 
     def run(self, ledger: Ledger, tasks: list[Task], is_stopping: Callable[[], bool], is_last: bool) -> None:
@@ -87,7 +91,10 @@ class Driver:
             for work in crews if time.monotonic() > deadline else waiting[wanted:]:
                 work.cancel()
             hired = [resting.pop() for _ in range(len(resting) if wanted else 0)]
-            hired += [Crew(shape, not self._connection.is_embedded) for _ in range(wanted - len(waiting) - len(hired))]
+            hired += [
+                Crew(shape, not self._connection.is_embedded, self._least_memory(shape))
+                for _ in range(wanted - len(waiting) - len(hired))
+            ]
             crews |= {asyncio.create_task(self._work(crew, queue)): crew for crew in hired}
             done, _ = await asyncio.wait(crews, timeout=0.2, return_when=asyncio.FIRST_COMPLETED)
             self._ledger.watcher.tick()
@@ -95,6 +102,10 @@ class Driver:
                 del crews[work]
                 if not work.cancelled():
                     work.result()
+
+    def _least_memory(self, shape: Shape) -> int:
+        """An embedded Ray's CPUs were already counted with the actors' memory in mind."""
+        return 2 * ACTOR_BYTES if shape == PLAIN and self._has_room_for_actors else 0
 
     async def _work(self, crew: Crew, queue: deque[Task]) -> None:
         is_sound = True

@@ -55,7 +55,7 @@ def make_tasks(
     resumed = []
     for checkpoint in checkpoints:
         cells = [by_id[name] for name in checkpoint.cells if name in by_id]
-        cells = [cell for cell in cells if left[cell].issuperset(checkpoint.instances)]
+        cells = [cell for cell in cells if left[cell].issuperset(checkpoint.instances) and cell.learner.is_resumable]
         has_traces = (
             len(range(checkpoint.instances.start, min(checkpoint.instances.stop, options.trace))) <= checkpoint.traced
         )
@@ -67,7 +67,7 @@ def make_tasks(
     tables: dict[object, list[Cell]] = {}
     for cell, instances in left.items():
         # A user's code may take its process down, so it shares one with nobody.
-        shares = shapes[cell] == PLAIN and not cell.has_custom_code
+        shares = shapes[cell] == PLAIN and not cell.has_custom_code and cell.learner.is_resumable
         shares = (
             shares
             and not cell.problem.is_interactive

@@ -2,18 +2,17 @@
 
 import contextlib
 import math
-import os
-from pathlib import Path
 from typing import NamedTuple
 
-import psutil
-
 from pbco_dist.base.errors import InputError, format_bytes
+from pbco_dist.cluster.limits import usable_cpus, usable_memory
 from pbco_dist.game.cell import Cell
 from pbco_dist.game.referee import mailbox_size
 
 OBJECT_STORE_BYTES = 256 << 20
-SMALL_BYTES = 256 << 20  # a job within this reserves no memory
+SMALL_BYTES = 256 << 20  # a job within this reserves only its actors' own memory
+ACTOR_BYTES = 260_000_000  # Python, Ray and numba in one actor
+_RAY_BYTES = 1 << 30  # the driver and Ray's own processes
 SHARD_CALL_SECONDS = 2.5e-3  # that each shard adds to a round
 # Calls grow with the shards while passes shrink. With S² times these points, calls are about a quarter of a round.
 _POINTS_PER_SQUARED_SHARD = 1 << 23
@@ -37,15 +36,9 @@ PLAIN = Shape(0, 1.0, 0)
 
 
 def this_machine(workers: int | None) -> Node:
-    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    memory = psutil.virtual_memory().available
-    # A container's limits. They say "max" where there is none.
-    with contextlib.suppress(OSError, ValueError):
-        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        cpus = min(cpus, math.ceil(quota / period))
-    return Node(workers or cpus, int(0.85 * memory))
+    memory = int(0.85 * usable_memory())
+    affordable = max((memory - _RAY_BYTES) // (2 * ACTOR_BYTES), 1)
+    return Node(workers or min(usable_cpus(), affordable), memory)
 
 
 def instance_bytes(cell: Cell, is_traced: bool = False) -> int:
@@ -63,7 +56,9 @@ def wanted_shards(cell: Cell, nodes: list[Node]) -> int:
     if shards is None:
         useful = math.isqrt(points // _POINTS_PER_SQUARED_SHARD)
         shards = max(min(sum(node.cpus for node in nodes), useful), 1)
-        fitting = (count for count in range(shards, 4097) if _room(nodes, 0.0, plan.bytes / count) >= count)
+        fitting = (
+            count for count in range(shards, 4097) if _room(nodes, 0.0, _bundle_bytes(plan.bytes, count)) >= count
+        )
         shards = next(fitting, shards)
     return shards if shards > 1 or points > _LARGEST_LOCAL_NET else 0
 
@@ -75,12 +70,27 @@ def shape_of(cell: Cell, nodes: list[Node], is_traced: bool = False, may_shard: 
     if shards > 4096:
         raise InputError("learner.shards: should be at most 4096.")
     bundles = max(shards, 1)
-    memory = math.ceil(needed / bundles) if needed > SMALL_BYTES else 0
+    memory = _bundle_bytes(needed, shards) if may_shard else needed
     if _room(nodes, 0.0, memory) < bundles:
         raise _never_fits(cell, nodes, bundles, needed)
     # With more shards than CPUs each takes a fraction of one, or the group would wait for ever.
     fractions = (math.floor(1e4 / per_cpu) / 1e4 for per_cpu in range(1, bundles + 1))
     return Shape(shards, next(cpus for cpus in fractions if _room(nodes, cpus, memory) >= bundles), memory)
+
+
+def _bundle_bytes(needed: int, shards: int) -> int:
+    """Ray may have been given all of a pod's memory, so a bundle counts its share of the actors too."""
+    return math.ceil((needed + (2 + shards) * ACTOR_BYTES) / max(shards, 1)) if needed > SMALL_BYTES else 0
+
+
+def with_more_to_come(nodes: list[Node], cells: list[Cell]) -> list[Node]:
+    """A cluster that began with no CPUs grows on demand: count on as many such nodes as the cells need."""
+    for copies in (1, 2, 4, 8, 16, 32):
+        with contextlib.suppress(InputError):
+            for cell in cells:
+                shape_of(cell, nodes * copies)
+            return nodes * copies
+    return nodes
 
 
 def _room(nodes: list[Node], cpus: float, memory: float) -> int:

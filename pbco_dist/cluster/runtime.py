@@ -9,7 +9,7 @@ import signal
 import site
 import socket
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
@@ -75,6 +75,17 @@ class Connection:
 
         resources = [node["Resources"] for node in ray.nodes() if node["Alive"]]
         return [Node(int(own.get("CPU", 0)), int(own.get("memory", 0))) for own in resources]
+
+    def await_cpus(self, is_stopping: Callable[[], bool]) -> None:
+        """A reservation is the demand that an autoscaler answers."""
+        from ray.util.placement_group import placement_group, remove_placement_group
+
+        group = placement_group([{"CPU": 1}])
+        try:
+            while not group.wait(0.5) and not is_stopping():
+                require_own_node()
+        finally:
+            remove_placement_group(group)
 
 
 class _Warm:

@@ -13,9 +13,17 @@ from pbco_dist.base.ranges import SearchRange
 MOST_CELLS = 100_000
 GROUPS = ("learner", "adversary", "loss", "model", "action_set")
 # These are taken as typed. Paths, URIs and column names are full of characters that Hydra's grammar claims.
-_SINGLE_TEXT = {"output", "name", "ray.address", "tracking.uri", "tracking.experiment", "adversary.separator"}
+_SINGLE_TEXT = {
+    "output",
+    "name",
+    "ray.address",
+    "tracking.uri",
+    "tracking.experiment",
+    "adversary.separator",
+    "adversary.comment",
+}
 _NAME_LISTS = {"adversary.drop", "adversary.categories"}
-_TEXT = _SINGLE_TEXT | _NAME_LISTS | {"adversary.path", "adversary.target"}
+_TEXT = _SINGLE_TEXT | _NAME_LISTS | {"adversary.path", "adversary.target", "adversary.sheet"}
 LIST_KEYS = _NAME_LISTS | {"adversary.action_range"}
 
 

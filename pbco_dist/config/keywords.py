@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pbco_dist.adversaries.table import hold
 from pbco_dist.base.errors import InputError
 from pbco_dist.config.axes import GROUPS, LIST_KEYS, MOST_CELLS, Axis, Choice, Verbatim, parse_override
 
@@ -41,9 +42,18 @@ def _choice(group: str, item: Any) -> Choice:
 
 
 def _axis(key: str, value: Any, adds: bool) -> Axis:
+    if key in ("adversary.path", "adversary.data") and any(
+        map(_is_frame, value if isinstance(value, list) else [value])
+    ):
+        frames = value if isinstance(value, list) else [value]
+        return Axis("adversary.path", [Verbatim(hold(own)) if _is_frame(own) else _plain(own) for own in frames], adds)
     if key.startswith("learner.") and isinstance(value, str) and _SEARCH.match(value):
         return parse_override(f"{'+' * adds}{key}={value}", True, {})
     return Axis(key, [_plain(item) for item in _swept(key, value, "." not in key)], adds)
+
+
+def _is_frame(value: Any) -> bool:
+    return hasattr(value, "__arrow_c_stream__") or type(value).__name__ == "DataFrame"
 
 
 def _swept(key: str, value: Any, tuples_sweep: bool) -> list[Any]:

@@ -110,6 +110,8 @@ class Match:
 
     def snapshot(self) -> bytes:
         """Raises CannotSaveError, after which play can go on."""
+        for unfit in (cell for cell in self._job.cells if not cell.learner.is_resumable):
+            raise CannotSaveError(f"{unfit.labels()['learner']} would not go on exactly")
         opponent = self._ask("snapshot")
         games = {}
         for cell in list(self._games):

@@ -124,7 +124,7 @@ class Referee:
     engine: Engine | None = None  # None for a learner in plain Python
 
     def __init__(self, problem: Problem, has_weights: bool) -> None:
-        self._frame, marks = problem.setting.frame, problem.recorded_rounds
+        self._frame, marks = problem.setting.frame, problem.recorded_rounds.copy()  # from Ray it is read-only
         averaged = problem.setting.size + 1 if problem.holdout and has_weights else 0
         self.score = Score(marks, np.zeros(len(marks)), np.zeros(2, np.int64), np.zeros(2), np.zeros(averaged))
 

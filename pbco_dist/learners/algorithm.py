@@ -35,6 +35,11 @@ class Algorithm(Spec):
         """Raises InputError for a setting that the algorithm cannot take."""
         raise NotImplementedError
 
+    @property
+    def is_resumable(self) -> bool:
+        """Whether a saved game goes on exactly. If not, an interrupted one starts again."""
+        return True
+
     def search_ranges(self, setting: Setting) -> dict[str, SearchRange]:
         """What `tune` searches, unless the user says otherwise."""
         return {}
@@ -44,7 +49,11 @@ class Algorithm(Spec):
         return 10 if self.plan(setting).start else 4
 
     def as_trial(self, setting: Setting) -> Self:
+        """A form that plays the same game, unless that proves far too costly."""
         return self
+
+    def was_cut_short(self, health: dict[str, Any]) -> bool:
+        return False
 
     def with_keys(self, keys: dict[str, Any]) -> Self:
         return self.parse({**self.model_dump(), **keys}, "learner.")

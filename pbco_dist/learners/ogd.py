@@ -39,7 +39,7 @@ class Ogd(Algorithm):
     delta_scale: Positive = 1.0
 
     def search_ranges(self, setting: Setting) -> dict[str, SearchRange]:
-        return {"eta_scale": log_range(0.3, 1e4), "delta_scale": log_range(0.02, 20)}
+        return {"eta_scale": log_range(0.5, 1e4), "delta_scale": log_range(0.01, 10)}
 
     def plan(self, setting: Setting) -> Plan:
         radius, reach, root = setting.region.radius, setting.frame.reach, math.sqrt(setting.horizon)

@@ -56,6 +56,11 @@ class Cats(Peer):
     epsilon: Annotated[float, Field(gt=0, le=1)] = 0.1
     tree_rate: NonNegative = 0.0  # 0 selects --coin, which has no rate
 
+    @property
+    def is_resumable(self) -> bool:
+        """With a rate, the peer's saved model lacks some of its state."""
+        return not self.tree_rate
+
     def search_ranges(self, setting: Setting) -> dict[str, SearchRange]:
         return {
             "actions": SearchRange(choices=(4, 8, 16, 32, 64)),

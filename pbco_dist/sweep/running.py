@@ -44,7 +44,7 @@ def run_sweep(
     on_start: Callable[[Ending], None] = lambda _: None,
 ) -> Ending:
     for note in sweep.notes:
-        watcher.say(note)
+        (watcher.warn if note.startswith("Warning") else watcher.say)(note)
     stop, ending, options = Stop(), Ending(store), sweep.options
     workers = Workers(sweep, stop)
     current = versions.current_of(

@@ -15,15 +15,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pbco_dist.base.ranges import SearchRange
 from pbco_dist.game.cell import Cell
 from pbco_dist.game.outcome import Failure
 from pbco_dist.store.ledger import Ledger, Watcher
 from pbco_dist.store.rows import make_record
 from pbco_dist.store.store import Store
+from pbco_dist.sweep import proposals
 
 _FIRST_WAVE, _WAVE = 8, 4
-_EDGE = 0.03  # of a range
 
 Play = Callable[[Ledger, str], None]
 
@@ -34,19 +33,24 @@ class _Search:
 
         assert cell.tuning
         self.cell, self._tuning = cell, cell.tuning
-        self._distributions = {key: _distribution(own) for key, own in cell.tuning.ranges.items()}
+        self._distributions = {key: proposals.distribution(own) for key, own in cell.tuning.ranges.items()}
         # Problems share the seed, so they begin with the same trials.
         sampler = optuna.samplers.TPESampler(
             n_startup_trials=_FIRST_WAVE, multivariate=True, seed=cell.problem.seed % 2**32
         )
         self._study = optuna.create_study(sampler=sampler)
-        for keys in _spread_out(cell.tuning.ranges, min(_FIRST_WAVE, cell.tuning.trials)):
+        for keys in proposals.spread_out(cell.tuning.ranges, min(_FIRST_WAVE, cell.tuning.trials)):
             self._study.enqueue_trial(keys)
         self.rows: list[dict[str, Any]] = []
         self._asked: list[tuple[Any, Cell]] = []
 
     def ask(self) -> list[Cell]:
         count = min(_WAVE if self.rows else _FIRST_WAVE, self._tuning.trials - len(self.rows))
+        if count and (best := self.best()):
+            wave = (len(self.rows) - _FIRST_WAVE) // _WAVE
+            rng = np.random.default_rng([self.cell.problem.seed, wave])
+            for keys in proposals.around(self._tuning.ranges, best["keys"], wave, rng)[:count]:
+                self._study.enqueue_trial(keys)
         trials = [self._study.ask(self._distributions) for _ in range(count)]
         self._asked = [(trial, self.trial_cell(trial.params)) for trial in trials]
         return [cell for _, cell in self._asked]
@@ -55,15 +59,22 @@ class _Search:
         learner = self._tuning.start.with_keys(keys).as_trial(self.cell.problem.setting)
         return Cell(self.cell.problem, learner, self._tuning.instances, is_trial=True)
 
-    def tell(self, score: Callable[[Cell], float]) -> None:
+    def tell(self, score: Callable[[Cell], float], was_cut_short: Callable[[Cell], bool]) -> None:
         for trial, cell in self._asked:
             found = score(cell)
-            self._study.tell(trial, found if math.isfinite(found) else math.inf)
-            self.rows.append({"trial": trial.number, "score": found, "keys": dict(trial.params)})
+            is_pruned = (
+                math.isfinite(found)
+                and cell.learner != self._tuning.start.with_keys(trial.params)
+                and was_cut_short(cell)
+            )
+            self._study.tell(trial, found if math.isfinite(found) and not is_pruned else math.inf)
+            self.rows.append({"trial": trial.number, "score": found, "pruned": is_pruned, "keys": dict(trial.params)})
 
     def best(self) -> dict[str, Any] | None:
         return min(
-            (row for row in self.rows if math.isfinite(row["score"])), key=lambda row: row["score"], default=None
+            (row for row in self.rows if math.isfinite(row["score"])),
+            key=lambda row: (row["pruned"], row["score"]),
+            default=None,
         )
 
     def probes(self) -> dict[str, Cell]:
@@ -71,54 +82,9 @@ class _Search:
         best = self.best()
         if not best or len(self._tuning.ranges) == 1:
             return {}
-        moved = {key: _farthest(own, best["keys"][key]) for key, own in self._tuning.ranges.items()}
+        moved = {key: proposals.farthest(own, best["keys"][key]) for key, own in self._tuning.ranges.items()}
         cells = {key: self.trial_cell({**best["keys"], key: value}) for key, value in moved.items()}
         return {key: replace(cell, instances=1) for key, cell in cells.items() if moved[key] != best["keys"][key]}
-
-
-def _distribution(own: SearchRange) -> Any:
-    from optuna import distributions
-
-    if own.choices:
-        return distributions.CategoricalDistribution(own.choices)
-    if own.is_whole:
-        return distributions.IntDistribution(int(own.low), int(own.high), own.is_log, int(own.step or 1))
-    return distributions.FloatDistribution(own.low, own.high, own.is_log, own.step)
-
-
-def _spread_out(ranges: dict[str, SearchRange], count: int) -> list[dict[str, Any]]:
-    """A lattice, which covers the ranges more evenly than the random trials that Optuna would begin with."""
-    strides = [stride for stride in range(1, 2 * count + 1, 2) if math.gcd(stride, count) == 1]
-    return [
-        {
-            key: _at(own, (trial * strides[index % len(strides)] + index) % count / count + 0.5 / count)
-            for index, (key, own) in enumerate(ranges.items())
-        }
-        for trial in range(count)
-    ]
-
-
-def _at(own: SearchRange, share: float) -> Any:
-    if own.choices:
-        return own.choices[int(share * len(own.choices))]
-    value = own.low * (own.high / own.low) ** share if own.is_log else own.low + share * (own.high - own.low)
-    if own.step:
-        value = min(own.low + own.step * round((value - own.low) / own.step), own.high)
-    return round(value) if own.is_whole else value
-
-
-def _share(own: SearchRange, value: float) -> float:
-    return (
-        math.log(value / own.low) / math.log(own.high / own.low)
-        if own.is_log
-        else (value - own.low) / (own.high - own.low)
-    )
-
-
-def _farthest(own: SearchRange, value: Any) -> Any:
-    if own.choices:
-        return next((other for other in own.choices if other != value), value)
-    return own.ends[_share(own, value) < 0.5]
 
 
 class Tuner:
@@ -154,7 +120,7 @@ class Tuner:
                 if not self._play_all(trials, f"tuning, wave {(wave := wave + 1)}"):
                     return []
                 for search in searches:
-                    search.tell(self._score)
+                    search.tell(self._score, self._was_cut_short)
         finally:
             optuna.logging.set_verbosity(verbosity)
         if not self._play_all([cell for search in searches for cell in search.probes().values()], "tuning, checks"):
@@ -175,11 +141,18 @@ class Tuner:
         """The mean regret where it was worked out, and else the mean loss. NaN if the trial failed."""
         if trial.id in self._trial_failures:
             return math.nan
+        last = self._last_rows(trial)
+        return float(np.mean(last["cum_loss" if last["regret"].null_count else "regret"].to_numpy()))
+
+    def _was_cut_short(self, trial: Cell) -> bool:
+        """Such a game is not the one that the winner would play, so its score does not count."""
+        return any(map(trial.learner.was_cut_short, self._last_rows(trial).to_pylist()))
+
+    def _last_rows(self, trial: Cell) -> pa.Table:
         table = self._games.read_cell(self._games.parts(trial.id)[trial.id])[1]
-        last = table.filter(
+        return table.filter(
             (pc.field("t") == trial.problem.setting.horizon) & (pc.field("instance") < trial.wanted.stop)
         )
-        return float(np.mean(last["cum_loss" if last["regret"].null_count else "regret"].to_numpy()))
 
     def _conclude(self, search: _Search) -> Cell | None:
         best, tuning = search.best(), search.cell.tuning
@@ -197,7 +170,7 @@ class Tuner:
             if (
                 key not in idle
                 and not own.choices
-                and _is_at_edge(own, best["keys"][key], [row["keys"][key] for row in search.rows])
+                and proposals.is_at_edge(own, best["keys"][key], [row["keys"][key] for row in search.rows])
             ):
                 notes.append(f"The best learner.{key}, {best['keys'][key]:.3g}, is at the edge of its range, {own}.")
         if failed := sum(not math.isfinite(row["score"]) for row in search.rows):
@@ -210,19 +183,18 @@ class Tuner:
             "problem": record["labels"]["cell"].rpartition(" | ")[2],
         }
         rows = [
-            {**described, "trial": row["trial"], "score": row["score"], "is_winner": row is best}
+            {
+                **described,
+                "trial": row["trial"],
+                "score": row["score"],
+                "pruned": row["pruned"],
+                "is_winner": row is best,
+            }
             | {f"learner.{key}": value for key, value in row["keys"].items()}
             for row in search.rows
         ]
         self._store.write_part({**record, "winner": best["keys"]}, range(len(rows)), _to_table(rows), "trials")
         return winner
-
-
-def _is_at_edge(own: SearchRange, best: float, tried: list[float]) -> bool:
-    """Near an end, or in its outer tenth with no trial beyond to show that the best lies inside."""
-    share, others = _share(own, best), [_share(own, value) for value in tried]
-    is_outermost = (share < 0.1 and share == min(others)) or (share > 0.9 and share == max(others))
-    return is_outermost or not _EDGE < share < 1 - _EDGE
 
 
 def _to_table(rows: list[dict[str, Any]]) -> pa.Table:

@@ -12,7 +12,7 @@ from pbco_dist.base.pickling import by_value
 from pbco_dist.cluster import runtime
 from pbco_dist.cluster.jobs import job_seconds, make_tasks
 from pbco_dist.cluster.local import play_here
-from pbco_dist.cluster.placement import this_machine
+from pbco_dist.cluster.placement import Node, this_machine, with_more_to_come
 from pbco_dist.config.sweep import Sweep
 from pbco_dist.store.ledger import Ledger
 
@@ -25,6 +25,7 @@ class Workers(contextlib.ExitStack):
         classes = {target for cell in sweep.cells for target in cell.classes}
         self._modules = loose_modules(sweep.code_folders) if classes else []
         self._driver: Any = None
+        self._grows = False
         self.while_starting: Callable[[], None] = lambda: None
         if not sweep.ray.address and not runtime.is_callers_ray():
             make_tasks({cell: set() for cell in sweep.cells}, [], [self._here], sweep.options)
@@ -43,7 +44,9 @@ class Workers(contextlib.ExitStack):
             return self._is_stopping() or ledger.refusal is not None
 
         checkpoints = ledger.useful_checkpoints()
-        nodes = [self._here] if options.workers == 0 else self._connect().nodes()
+        nodes = [self._here] if options.workers == 0 else self._nodes(ledger)
+        if not nodes:
+            return
         self.while_starting()
         if ledger.is_of_trials:
             options = options.model_copy(update={"keep_learners": False, "trace": 0})
@@ -62,6 +65,16 @@ class Workers(contextlib.ExitStack):
         finally:
             ledger.watcher.end()
         ledger.useful_checkpoints()
+
+    def _nodes(self, ledger: Ledger) -> list[Node]:
+        """Empty if the sweep was stopped while it waited for some."""
+        connection = self._connect()
+        if not any(node.cpus for node in connection.nodes()):
+            ledger.watcher.warn("The cluster has no CPUs yet: waiting for workers to join.")
+            connection.await_cpus(self._is_stopping)
+            self._grows = True
+        nodes = [node for node in connection.nodes() if node.cpus]
+        return with_more_to_come(nodes, list(ledger.missing)) if self._grows and nodes else nodes
 
     def _connect(self) -> runtime.Connection:
         if not self._driver:

@@ -1,14 +1,22 @@
 """How a raw row becomes a context. It is saved with a trained learner, as plain data."""
 
-from collections.abc import Sequence
+import datetime as dt
+import decimal
+import numbers as real
+import re
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import Floats
-from pbco_dist.tables.values import fold, is_missing, to_days, to_label, to_number
+from pbco_dist.tables import moments, numbers
+from pbco_dist.tables.labels import fold, is_missing, to_label
+from pbco_dist.tables.patterns import folded
+
+_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
 
 @dataclass
@@ -21,6 +29,9 @@ class Column:
     periods: list[float] = field(default_factory=list)  # of a date's cycles, in days
     levels: list[str] = field(default_factory=list)  # the first is the baseline, and has no feature
     has_rest: bool = False  # whether labels outside `levels` have a feature
+    unit: str | None = None  # of a number, or of a date that is a count since 1970
+    limits: list[float] | None = None  # a number is clipped to these
+    item: int | None = None  # its place, if the cell is a list
 
     @property
     def width(self) -> int:
@@ -28,24 +39,55 @@ class Column:
             return len(self.levels) - 1 + self.has_rest
         return 1 + self.flags_missing + 2 * len(self.periods)
 
-    def number(self, value: Any) -> float:
-        """A number or date cell's value, with NaN for a missing one."""
-        if is_missing(value):
+    def value(self, cell: Any) -> float:
+        """A number, or a label's place among the levels. NaN for a missing number."""
+        if self.kind == "category":
+            label = to_label(cell, self.levels)
+            return self.levels.index(label) if label in self.levels else len(self.levels)
+        if self.item is not None and not is_missing(cell):
+            if np.ndim(cell) != 1 or len(cell) <= self.item:
+                raise InputError(f"Column {self.name!r} should hold a list of numbers, and has {cell!r:.60}.")
+            cell = cell[self.item]
+        if is_missing(cell):
             return np.nan
-        found = (to_days if self.kind == "date" else to_number)(value, self.reading)
-        if found is None:
-            raise InputError(f"Column {self.name!r} should hold a {self.kind}, and has {value!r}.")
+        found = self._date(cell) if self.kind == "date" else self._number(cell)
+        if found != found:
+            raise InputError(f"Column {self.name!r} should hold a {self.kind}, and has {cell!r}.")
         return found
 
-    def features(self, values: Sequence[Any]) -> Floats:
+    def _number(self, cell: Any) -> float:
+        if isinstance(cell, dt.timedelta):
+            return cell.total_seconds()
+        if not isinstance(cell, str):
+            return (
+                float(cell) if isinstance(cell, real.Real | decimal.Decimal) and not isinstance(cell, bool) else np.nan
+            )
+        if self.reading == "point" and _PLAIN.fullmatch(cell):
+            return float(cell)
+        text, mark = folded(pa.array([cell])), self.reading or "point"
+        found = (numbers.decimal(text, mark) if self.unit is None else numbers.in_unit(text, mark, self.unit))[0]
+        return numbers.durations(text)[0] if self.unit == "s" and found != found else found
+
+    def _date(self, cell: Any) -> float:
+        if isinstance(cell, dt.date | dt.time | np.datetime64):
+            return moments.of_arrow(pa.array([cell]))[0]
+        if self.unit and (count := self._number(cell)) == count:
+            return moments.of_epoch(np.float64(count), self.unit)  # type: ignore[arg-type, return-value]
+        order = self.reading or "dmy"
+        return moments.of_text(folded(pa.array([str(cell).removesuffix(".0")])), (order,))[order][0]
+
+    def write_features(self, values: np.ndarray, out: Floats) -> None:
+        """`out` has a row for each feature, and a column for each value."""
         if self.kind == "category":
-            places = {level: i for i, level in enumerate(self.levels)}
-            found = np.array([places.get(to_label(value), len(places)) for value in values])
-            return (found[:, None] == np.arange(1, self.width + 1)).astype(float)
-        numbers = np.array([self.number(value) for value in values])
-        filled = np.where(np.isnan(numbers), self.fill, numbers)
-        cycles = [wave(2 * np.pi * (filled % period) / period) for period in self.periods for wave in (np.sin, np.cos)]
-        return np.column_stack([filled, *cycles, *([np.isnan(numbers)] if self.flags_missing else [])])
+            np.equal(values, np.arange(1, self.width + 1)[:, None], out=out)
+            return
+        missing = np.isnan(values)
+        out[0] = np.where(missing, self.fill, values.clip(*self.limits) if self.limits else values)
+        for index, period in enumerate(self.periods):
+            angles = 2 * np.pi * (out[0] % period) / period
+            out[1 + 2 * index], out[2 + 2 * index] = np.sin(angles), np.cos(angles)
+        if self.flags_missing:
+            out[-1] = missing
 
 
 @dataclass
@@ -63,13 +105,14 @@ class Encoder:
     def encode_row(self, row: Any) -> Floats:
         """`row` maps column names, in any letter case, to cells as the table had them."""
         cells = dict(row.items())
-        folded = {fold(str(name)): value for name, value in cells.items()}
-        features = []
+        by_folded = {fold(str(name)): value for name, value in cells.items()}
+        features, first = np.empty((len(self.means), 1)), 0
         for column in self.columns:
-            if fold(column.name) not in folded:
+            if fold(column.name) not in by_folded:
                 raise InputError(f"The row lacks the column {column.name!r}. Pass None for a missing cell.")
-            features.append(column.features([cells.get(column.name, folded[fold(column.name)])])[0])
-        return np.concatenate([[1.0], (np.concatenate(features) - self.means) / self.scales])
+            value = column.value(cells.get(column.name, by_folded[fold(column.name)]))
+            column.write_features(np.array([value]), features[first : (first := first + column.width)])
+        return np.concatenate([[1.0], (features[:, 0] - self.means) / self.scales])
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -1,213 +1,150 @@
-"""A file's columns, before any cell is interpreted."""
+"""Finds out from its first bytes what a file is, whatever its name, and hands it to the reader for that."""
 
-import codecs
-import csv
+import bz2
+import gzip
 import io
-import itertools
+import lzma
 import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import zipfile
+import zlib
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
+from urllib.parse import unquote
 
 import pyarrow as pa
+from pyarrow import fs
 
-from pbco_dist.base.errors import InputError, format_bytes, suggest
-from pbco_dist.tables.values import fold
+from pbco_dist.base.errors import InputError, redact
+from pbco_dist.tables import columnar, workbook
+from pbco_dist.tables.decoding import to_utf8
+from pbco_dist.tables.delimited import read_delimited
+from pbco_dist.tables.raw import RawTable, Request, require_bytes
 
-MOST_ROWS, MOST_CELLS, MOST_BYTES = 2_000_000, 30_000_000, 500_000_000
-_SEPARATORS = (",", ";", "\t", "|")
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+_UNPACKERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ\0": lzma.open,
+    b"\x28\xb5\x2f\xfd": lambda file: pa.CompressedInputStream(file, "zstd"),
+    b"\x04\x22\x4d\x18": lambda file: pa.CompressedInputStream(file, "lz4"),
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gb18030", "cp949")
-_TOTALS = {"total", "totals", "grand total", "sum", "summe", "gesamt"}
-_SAMPLE = 200
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook. Save the sheet as CSV or xlsx",
+    b"SQLite format": "an SQLite database. Export the table as CSV or Parquet",
+    b"\x93NUMPY": "a NumPy array, which has no column names. Pass a table to simulate(), or save it as CSV",
+    b"\x80\x04\x95": "a pickle. Save the table as Parquet",
+    b"\x80\x05\x95": "a pickle. Save the table as Parquet",
+}
+_MOST_LAYERS, _MOST_PARTS = 2, 10_000
+# What the libraries raise on a damaged file.
+UNREADABLE = (
+    OSError,
+    EOFError,
+    ValueError,
+    RuntimeError,
+    OverflowError,
+    pa.ArrowException,
+    lzma.LZMAError,
+    zlib.error,
+    zipfile.BadZipFile,
+)
 
 
-@dataclass
-class RawTable:
-    names: list[str]
-    columns: list[Sequence[Any]]
-    lines: Sequence[int]  # where each row stands in the file
-    notes: list[str]
-    separator: str = ""
-
-    def place(self, row: int) -> str:
-        return f"{'line' if self.separator else 'row'} {self.lines[row]}"
-
-    def find(self, name: str, key: str) -> int:
-        """The column of this name, in any letter case."""
-        for same in (str, fold):
-            found = [i for i, own in enumerate(self.names) if same(own) == same(name)]
-            if len(found) == 1:
-                return found[0]
-        raise _no_column(key, name, self.names)
-
-
-def _no_column(key: str, name: str, names: list[str]) -> InputError:
-    return InputError(f"adversary.{key}: the table has no single column {name!r}. {suggest(name, names)}")
-
-
-def read_table(path: Path, target: str, encoding: str | None, separator: str | None) -> RawTable:
+def locate(path: str) -> tuple[fs.FileSystem, list[fs.FileInfo], str]:
+    """The file, or a folder's parts, and the path within the file system."""
     try:
-        with path.open("rb") as file:
-            start = file.read(8)
-        if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise InputError(f"adversary.path: {path.name} is a workbook or zip file. Save the sheet as CSV.")
-        if start.startswith((b"PAR1", b"ARROW1", b"\xff\xff\xff\xff")):
-            table = _read_columnar(path, start)
-        else:
-            table = _read_text(path, target, encoding, separator)
-    except (OSError, pa.ArrowException) as error:
-        raise InputError(f"adversary.path: cannot read {path}: {error}") from None
-    for name, count in Counter(table.names).items():
-        if count > 1 and name:
-            raise InputError(f"adversary.path: {count} columns are named {name!r}. Rename all but one.")
-    return table
-
-
-def _require_size(rows: int, columns: int) -> None:
-    if rows > MOST_ROWS or rows * columns > MOST_CELLS:
-        raise InputError(
-            f"adversary.path: the table has {rows:,} rows of {columns:,} columns, and the limits are "
-            f"{MOST_ROWS:,} rows and {MOST_CELLS:,} cells. Use a sample of it."
+        files, place = (
+            fs.FileSystem.from_uri(path)
+            if "://" in path
+            else (fs.LocalFileSystem(), str(Path(path).expanduser().absolute()))
         )
+        found = [files.get_file_info(place)]
+        if found[0].type == fs.FileType.Directory:
+            below = files.get_file_info(fs.FileSelector(place, recursive=True))
+            found = [
+                info for info in below if info.is_file and not re.search("/[._]", info.path[len(place.rstrip("/")) :])
+            ]
+    except (*UNREADABLE, ImportError) as error:
+        raise InputError(redact(f"adversary.path={path}: {error}")) from None
+    if not found or found[0].type == fs.FileType.NotFound or len(found) > _MOST_PARTS:
+        problem = f"has more than {_MOST_PARTS:,} files" if len(found) > 1 else "No such file"
+        raise InputError(redact(f"adversary.path={path}: {problem}. Give the path of a table."))
+    return files, sorted(found, key=lambda info: re.sub(r"\d+", lambda digits: digits[0].zfill(12), info.path)), place
 
 
-def _read_columnar(path: Path, start: bytes) -> RawTable:
+def read_table(path: str, request: Request) -> RawTable:
+    files, parts, place = locate(path)
+    if parts[0].path == place:
+        with files.open_input_file(place) as file:
+            return _read(file, request, [], 0)
+    sources = []
+    for part in parts:
+        if (file := files.open_input_file(part.path)).read(4) != b"PAR1":
+            raise InputError(
+                f"adversary.path is a folder, which should hold only Parquet parts, and {part.base_name!r} is none."
+            )
+        folders = (name.partition("=") for name in part.path[len(place) :].split("/")[:-1])
+        sources.append((file, {unquote(key): unquote(value) for key, equals, value in folders if equals}))
+    return replace(columnar.read_parquet(sources, request), notes=[f"Read {len(parts):,} Parquet part(s)."])
+
+
+def _read(file: pa.NativeFile, request: Request, notes: list[str], layers: int) -> RawTable:
+    start = file.read(16)
+    file.seek(0)
+    for sign in (sign for sign in _UNREAD if start.startswith(sign)):
+        raise InputError(f"adversary.path: this is {_UNREAD[sign]}.")
     if start.startswith(b"PAR1"):
-        import pyarrow.parquet as pq
+        return columnar.read_parquet([(file, {})], request)
+    if start.startswith((b"ARROW1", b"\xff\xff\xff\xff")):
+        return columnar.read_ipc(file, start.startswith(b"ARROW1"), request)
+    require_bytes(file.size())
+    unpack = next((own for sign, own in _UNPACKERS.items() if start.startswith(sign)), None)
+    if unpack or start.startswith(b"PK\x03\x04"):
+        if layers == _MOST_LAYERS:
+            raise InputError("adversary.path: the file is packed several times over. Unpack it.")
+        if not unpack:
+            return _read_zip(file.read(), request, notes, layers)
+        return _read(pa.BufferReader(_drain(unpack(file))), request, notes, layers + 1)
+    content = to_utf8(file.read(), request.target, request.encoding, notes)
+    if content[257:262] == b"ustar":
+        raise InputError("adversary.path: this is a tar archive. Unpack it, and give the table's own path.")
+    if re.match(rb'\s*\{\s*"', content[:200]):
+        return replace(columnar.read_json_lines(content, request), notes=notes)
+    if re.match(rb"\s*\[\s*[{\[]", content[:200]):
+        raise InputError("adversary.path: this is one JSON array. Save it as JSON Lines, with an object on each line.")
+    return read_delimited(content, request, notes)
 
-        file = pq.ParquetFile(path)
-        _require_size(file.metadata.num_rows, file.metadata.num_columns)
-        table = file.read()
-    else:
-        table = (pa.ipc.open_file if start.startswith(b"ARROW1") else pa.ipc.open_stream)(pa.memory_map(str(path)))
-        table = table.read_all()
-        _require_size(table.num_rows, table.num_columns)
-    columns = [column.to_pylist() for column in table.columns]
-    return RawTable([name.strip() for name in table.column_names], columns, range(1, table.num_rows + 1), [])
+
+def _drain(stream: IO[bytes]) -> bytes:
+    buffer = io.BytesIO()
+    while piece := stream.read(1 << 24):
+        require_bytes(buffer.tell() + len(piece))
+        buffer.write(piece)
+    return buffer.getvalue()
 
 
-def _decode(content: bytes, target: str, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and content[:200].count(0) > len(content[:200]) / 8:
-        encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+def _read_zip(content: bytes, request: Request, notes: list[str], layers: int) -> RawTable:
     try:
-        return content.decode(encoding or "utf-8").lstrip("\ufeff")
-    except (UnicodeDecodeError, LookupError) as error:
-        if encoding:
-            raise InputError(f"adversary.encoding: the file is not {encoding} text ({error}).") from None
-    patched = content.decode("utf-8", "replace")
-    broken = patched.count("\ufffd")
-    whole_non_ascii = len(patched) - len(patched.encode("ascii", "ignore")) - broken
-    if broken <= whole_non_ascii:
-        line = patched.count("\n", 0, patched.index("\ufffd")) + 1
-        raise InputError(f"adversary.path: line {line} has a byte that is not UTF-8, unlike the rest. Correct it.")
-    # A wrong guess can misspell a label, but it keeps labels apart and changes no number.
-    page = next(
-        (page for page in _CODE_PAGES if fold(target) in fold(content[:65536].decode(page, "replace"))),
-        "cp1252",
+        archive = zipfile.ZipFile(io.BytesIO(content))
+    except zipfile.BadZipFile:
+        raise InputError("adversary.path: this zip file or workbook is damaged. Save the sheet as CSV.") from None
+    members = [
+        own for own in archive.infolist() if not own.is_dir() and not re.search(r"(^|/)(\.|__MACOSX)", own.filename)
+    ]
+    if "xl/workbook.xml" in archive.namelist():
+        require_bytes(sum(own.file_size for own in members if own.filename.endswith(".xml")), workbook.MOST_SHEET_BYTES)
+        text = workbook.sheet_as_csv(content, request, notes)
+        return read_delimited(text, replace(request, separator=",", quote="double"), notes)
+    tables = (
+        members
+        if len(members) == 1
+        else [own for own in members if not re.search(r"(?i)readme|licen[cs]e|\.(md|pdf)$", own.filename)]
     )
-    notes.append(f"The file is not UTF-8 and was read as {page}. If labels look wrong, set adversary.encoding.")
-    try:
-        return content.decode(page)
-    except UnicodeDecodeError:
-        return content.decode("latin-1")
-
-
-def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Rows that are not empty, each with its last line's number."""
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
-    try:
-        for record in reader:
-            if "".join(record).strip():
-                yield reader.line_num, record
-    except csv.Error as error:
-        raise InputError(f"adversary.path: line {reader.line_num}: {error}. Is a quote left open?") from None
-
-
-def _filled(record: list[str]) -> int:
-    return sum(bool(cell.strip()) for cell in record)
-
-
-def _find_header(text: str, target: str, separators: Sequence[str]) -> tuple[str, int]:
-    """The separator, and the place of the first row that names the target beside other columns."""
-    samples = {sep: [row for _, row in itertools.islice(_records(text[: 1 << 20], sep), _SAMPLE)] for sep in separators}
-    found = {}
-    for separator, rows in samples.items():
-        named = [i for i, row in enumerate(rows) if _filled(row) > 1 and fold(target) in map(fold, row)]
-        if named:
-            first = max(named, key=lambda i: (_filled(rows[i]), -i))  # a title may name the target too
-            found[separator] = (sum(len(row) == len(rows[first]) for row in rows[first:]), first)
-    if not found:
-        rows = max(samples.values(), key=lambda rows: sum(len(row) > 1 for row in rows))
-        if not any(len(row) > 1 for row in rows):
-            raise InputError("adversary.path: found no table of two columns or more. Set adversary.separator?")
-        raise _no_column("target", target, [cell.strip() for cell in max(rows, key=_filled)])
-    best = [separator for separator in found if found[separator][0] == max(found.values())[0]]
-    if len(best) > 1:
-        raise InputError(f"adversary.separator: both {best[0]!r} and {best[1]!r} fit the file. Set one.")
-    return best[0], found[best[0]][1]
-
-
-def _read_text(path: Path, target: str, encoding: str | None, separator: str | None) -> RawTable:
-    with pa.input_stream(str(path)) as stream:  # this also unpacks .gz, .bz2 and .zst
-        parts: list[bytes] = []
-        while part := stream.read(1 << 24):
-            parts.append(part)
-            if max(path.stat().st_size, len(parts) << 24) > MOST_BYTES + (1 << 24):
-                raise InputError(f"adversary.path: the limit for text is {format_bytes(MOST_BYTES)}. Use a sample.")
-    notes: list[str] = []
-    text = _decode(b"".join(parts), target, encoding, notes).rstrip("\x1a")
-    separator = {"tab": "\t", "\\t": "\t"}.get(separator or "", separator)
-    if separator is not None and len(separator) != 1:
-        raise InputError(f"adversary.separator={separator!r}: should be one character, or tab.")
-    declared = re.match(r'"?sep=(.)"?\s', text)
-    given = separator or (declared and declared[1])
-    separator, skipped = _find_header(text, target, [given] if given else _SEPARATORS)
-    records = itertools.islice(_records(text, separator), skipped, None)
-    names = [cell.strip() for cell in next(records)[1]]
-    _require_size(max(text.count("\n"), text.count("\r")) - 1, len(names))
-    if skipped:
-        notes.append(f"Skipped {skipped} row(s) above the header.")
-    lines, rows = _body(list(records), names, notes)
-    return RawTable(names, list(zip(*rows, strict=True)), lines, notes, separator)
-
-
-def _body(records: list[tuple[int, list[str]]], names: list[str], notes: list[str]) -> tuple[list[int], list[Any]]:
-    while records and _is_footer(records[-1][1], len(names)):
-        notes.append(f"Skipped line {records.pop()[0]}, a note or total below the table.")
-    needed = max(i for i, name in enumerate(names) if name) + 1  # a header may end in separators
-    lines, rows = [], []
-    for line, row in records:
-        if row[0].strip() == names[0] and [cell.strip() for cell in row] == names:
-            notes.append(f"Skipped line {line}, which repeats the header.")
-            continue
-        if len(row) != len(names):
-            if row[0].startswith("#") and len(row) < needed:
-                notes.append(f"Skipped line {line}, a comment.")
-                continue
-            if len(row) < needed or _filled(row[len(names) :]):
-                raise InputError(
-                    f"adversary.path: line {line} has {len(row)} cells, and the header {len(names)}. "
-                    "Quote cells that hold the separator, and keep the separators of empty cells."
-                )
-            row = (row + [""] * len(names))[: len(names)]
-        lines.append(line)
-        rows.append(row)
-    if not rows:
-        raise InputError("adversary.path: the table has a header and no rows.")
-    return lines, rows
-
-
-def _is_footer(row: list[str], width: int) -> bool:
-    first = next(cell for cell in row if cell.strip())
-    is_note = len(row) == 1 < width and first.strip()[0] not in "0123456789+-." and "\n" not in first
-    return is_note or fold(first).rstrip(":") in _TOTALS
+    if len(tables) != 1:
+        names = ", ".join(repr(own.filename) for own in tables[:5])
+        raise InputError(
+            f"adversary.path: the zip file should hold one table, and holds {names or 'none'}. "
+            "Unpack it, or save the sheet as CSV."
+        )
+    require_bytes(tables[0].file_size)
+    return _read(pa.BufferReader(_drain(archive.open(tables[0]))), request, notes, layers + 1)

@@ -72,9 +72,10 @@ def _name(cell: Curves) -> str:
 
 
 def _print_side_by_side(families: list[list[Curves]], is_paired: bool) -> None:
+    horizons = {same[0].horizon for same in families}
     dimensions, lines = sorted({cell.d for same in families for cell in same}), []
     for same in families:
-        title = f"{same[0].labels['family']} T={same[0].horizon}"
+        title = same[0].labels["family"] + f" T={same[0].horizon}" * (len(horizons) > 1)
         winners = {ranked(own)[0].id for own in by_problem(same)}
         lines.append([title, *[""] * len(dimensions)])
         for name, own in group(same, _name).items():
@@ -87,7 +88,8 @@ def _print_side_by_side(families: list[list[Curves]], is_paired: bool) -> None:
                 " → ".join("*" * (cell.id in winners) + show(cell.final.mean()) for cell in pair) for pair in pairs
             ]
             lines.append([f"  {name}", *shown])
-    print(f"Mean final regret{', as published → tuned' * is_paired}. * marks the best on a problem.")
+    when = f"T={min(horizons)}" if len(horizons) == 1 else "the horizon T"
+    print(f"Mean regret at {when}{', as published → tuned' * is_paired}. * marks the best.")
     print_table(["", *(f"d={d}" for d in dimensions)], lines)
 
 

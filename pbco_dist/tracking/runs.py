@@ -1,5 +1,6 @@
 """Makes MLflow agree with the store: a parent run, and one child for each cell. Every step can be repeated."""
 
+import contextlib
 import logging
 import math
 import os
@@ -28,6 +29,7 @@ class _Run:
     id: str
     status: str
     started: int
+    artifacts: str  # a URI
     tags: dict[str, str]
     params: set[str]
     drawn_to: int = 0  # the last round of the curve that was logged in play
@@ -86,7 +88,9 @@ class Runs:
                 duplicates.append(info.run_id)
             else:
                 tags = {name: value for name, value in run.data.tags.items() if name.startswith(("pbco.", _PARENT_TAG))}
-                self._runs[key] = _Run(info.run_id, info.status, info.start_time, tags, set(run.data.params))
+                self._runs[key] = _Run(
+                    info.run_id, info.status, info.start_time, info.artifact_uri, tags, set(run.data.params)
+                )
         for run_id in duplicates:
             self._client.delete_run(run_id)
         if _PARENT not in self._runs:
@@ -132,7 +136,7 @@ class Runs:
         parts = self._store.parts(cell)[cell]
         count, known = str(len({instance for part in parts for instance in part.instances})), self._runs.get(cell)
         is_logged = known and known.tags.get("pbco.instances") == count and known.status == status
-        if known and is_logged and (not self._is_thorough or self._client.list_artifacts(known.id)):
+        if known and is_logged and (not self._is_thorough or self._repository(known).list_artifacts()):
             return
         record, table = self._store.read_cell(parts)
         if known and known.tags.get("pbco.instances", count) != count:
@@ -164,10 +168,10 @@ class Runs:
                 if superseded is not None:
                     self._tag(run, "pbco.version", "older" if key in superseded else "current")
         parent = self._runs[_PARENT]
-        stale = {own.path for own in self._client.list_artifacts(parent.id)} - report.keys() if report else set()
-        if self.is_embedded:  # MLflow's client cannot delete an artifact
-            for name in stale & set(parent.tags.get("pbco.report", "").split()):
-                (self.home / database.ARTIFACTS / parent.id / "artifacts" / name).unlink(missing_ok=True)
+        if report:  # an outdated figure must not pass for a current one
+            for name in set(parent.tags.get("pbco.report", "").split()) - report.keys():
+                with contextlib.suppress(Exception):  # not every kind of repository can delete
+                    self._repository(parent).delete_artifacts(name)
         self._attach(parent, report)
         if report:
             self._tag(parent, "pbco.report", " ".join(report)[:4000])
@@ -188,7 +192,7 @@ class Runs:
         run = self._client.create_run(
             self.experiment, tags={"pbco.store": self._store_tag, **tags}, run_name=name[:240]
         )
-        self._runs[key] = _Run(run.info.run_id, "RUNNING", run.info.start_time, tags, set())
+        self._runs[key] = _Run(run.info.run_id, "RUNNING", run.info.start_time, run.info.artifact_uri, tags, set())
 
     def _child(self, record: Record) -> _Run:
         from pbco_dist.tracking import entries
@@ -223,4 +227,10 @@ class Runs:
             with tempfile.TemporaryDirectory() as folder:
                 for name, content in files.items():
                     Path(folder, name).write_bytes(content)
-                self._client.log_artifacts(run.id, folder)
+                self._repository(run).log_artifacts(folder)
+
+    def _repository(self, run: _Run) -> Any:
+        """The client's own remembers a run's place by its id, which a copied output shares with its original."""
+        from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+
+        return get_artifact_repository(run.artifacts, tracking_uri=self.uri)

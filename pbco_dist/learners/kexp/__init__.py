@@ -72,8 +72,11 @@ class Kexp(Algorithm):
         if self.most_resamplings or self.plan(setting).derived.get("net") != "particles":
             return self
         return self.with_keys(
-            {"most_resamplings": round((20 + setting.size / 2) * max(math.log10(setting.horizon), 3) / 3)}
+            {"most_resamplings": round((30 + setting.size / 4) * max(math.log10(setting.horizon), 4) / 4)}
         )
+
+    def was_cut_short(self, health: dict[str, Any]) -> bool:
+        return health.get("resamplings", -1) == self.most_resamplings
 
     def plan(self, setting: Setting) -> Plan:
         return self.plan_with(setting, 2 * setting.size * log_term(setting, setting.region.diameter))
