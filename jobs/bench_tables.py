@@ -68,7 +68,7 @@ def speed(folder: Path) -> None:
         )
         assert not ours["refusal"], ours
         print(
-            f"{rows:,} rows: {ours['cpu']:.2f} s of CPU, {ours['cpu'] / theirs['cpu']:.1f}x Arrow's {theirs['cpu']:.2f} s; "
+            f"{rows:,} rows: {ours['cpu']:.2f} s of CPU, {ours['cpu'] / theirs['cpu']:.1f}x Arrow's; "
             f"{ours['bytes'] / 1e6:.0f} MB beside the features, {ours['bytes'] / theirs['bytes']:.1f}x"
         )
 

@@ -111,7 +111,7 @@ def test_each_kind_of_file_gives_the_clean_files_numbers_and_accounts_for_its_li
     total, *parts = map(
         int, re.findall(r"\d+", next(note for note in found.notes if re.match(r"Read \d+ lines", note)))
     )
-    assert total == sum(parts) and parts[0] == 12 and f"from {min(TARGETS)} to {max(TARGETS)}" in "".join(found.notes)
+    assert total == sum(parts) and parts[0] == 12 and f"from {min(TARGETS)} to {max(TARGETS):g}" in "".join(found.notes)
     assert not isinstance(SAME[form], str) or total == len(SAME[form].splitlines())
 
 
@@ -124,7 +124,7 @@ def test_each_kind_of_file_gives_the_clean_files_numbers_and_accounts_for_its_li
         (with_column(f"25-04-{day}" for day in range(13, 25)), "year or the day first", {"date_order": "ymd"}),
         (with_column(["0.1", "+Inf"]), "adversary.categories", {"categories": "x"}),
         (workbook(ROWS, ROWS), "adversary.sheet", {"sheet": "Sheet1"}),
-        ("x,y\n" + "".join(f'"{i},5",1.{i}43\n' for i in range(12)), "adversary.decimal", {"decimal": "point"}),
+        ("x,y\n" + "".join(f'"{i},5",1.{i:02}3\n' for i in range(12)), "adversary.decimal", {"decimal": "point"}),
         ("".join(f"{x},{y}\n" for _, x, y in ROWS[1:]), "no header", None),
         (CLEAN.replace("b,23,", "23,"), "line 6 has 2 cells", None),
         (CLEAN.replace("a,7,", '"a\nb",7,').replace("b,23,", "b,2e,"), "line 7: '2e'", None),

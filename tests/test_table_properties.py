@@ -27,7 +27,8 @@ FILES = [
         written(lambda file, write=write: write(pa.table(FRAME), file))
         for write in (pa.parquet.write_table, pa.feather.write_feather)
     ),
-    b"t,size,y\n2024-03-14 01:05:09 CET,4 KB,0:00:14.5\n2024-03-15 02:00:00 CET,1 MB,0:01:02\n2024-04-01 00:00:00 CET,,1:00:00\n",
+    b"t,size,y\n2024-03-14 01:05:09 CET,4 KB,0:00:14.5\n"
+    b"2024-03-15 02:00:00 CET,1 MB,0:01:02\n2024-04-01 00:00:00 CET,,1:00:00\n",
 ]
 _names = itertools.count()
 

@@ -149,9 +149,7 @@ class Cells:
         counts = pc.value_counts(units.filter(pa.array(is_amount & ~matches(self.texts, "0")))).to_pylist()
         used = {own["values"] for own in counts}
         # 3G and 4G are labels, and 500m beside 2 may be thousandths.
-        is_doubtful = (
-            len(self.distinct) <= 8 and max(map(len, used), default=0) < 2 and not self._is_target
-        ) or used == {"", "m"}
+        is_doubtful = (matches(self.sample, r"\d[a-z]").all() and not self._is_target) or used == {"", "m"}
         if not used or is_doubtful:
             return Readings({})
         unit = numbers.common_unit(used)

@@ -71,7 +71,7 @@ def _without_padding(content: bytes, dialect: Dialect) -> bytes:
     separator = dialect.separator
     if separator == " ":
         steps = [(r"[ \t]+", " "), (r"(?m)^ | $", "")]
-    elif dialect.quote and dialect.quote.encode() in content and f" {dialect.quote}".encode() in content:
+    elif dialect.quote and _has_padded_quote(content, dialect):
         steps = [(rf"(?m)(^|\x{ord(separator):02x}) +{dialect.quote}", rf"\1{dialect.quote}")]
     else:
         return content
@@ -79,6 +79,11 @@ def _without_padding(content: bytes, dialect: Dialect) -> bytes:
     for pattern, replacement in steps:
         cell = pc.replace_substring_regex(cell, pattern, replacement)
     return cell[0].as_buffer().to_pybytes()
+
+
+def _has_padded_quote(content: bytes, dialect: Dialect) -> bool:
+    quotes = np.flatnonzero(np.frombuffer(content, np.uint8)[1:] == ord(dialect.quote))
+    return bool((np.frombuffer(content, np.uint8)[quotes] == ord(" ")).any())
 
 
 def _parse(

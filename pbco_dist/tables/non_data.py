@@ -119,7 +119,8 @@ def without_totals(table: RawTable, goal: int, targets: np.ndarray) -> tuple[Raw
 
 def _may_hold_totals(column: pa.ChunkedArray) -> bool:
     """A search of the raw bytes is far quicker than one by cell."""
-    texts = (bytes(chunk.buffers()[2] or b"") for chunk in column.chunks)
+    buffers = (np.frombuffer(chunk.buffers()[2] or b"", np.uint8) for chunk in column.chunks)
+    texts = (own.tobytes() for own in buffers if own.max(initial=0) >= ord("A"))
     return any(word in text for text in texts for word in TOTAL_WORDS)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 _WIDTHS = 10  # a wild value lies this many times the central 98%'s width beyond it
-_FEWEST = 8
+_FEWEST, _SAMPLE = 8, 5000
 
 
 class Survey(NamedTuple):
@@ -17,10 +17,15 @@ class Survey(NamedTuple):
 
 
 def survey(values: np.ndarray) -> Survey:
-    ordered = np.sort(values[~np.isnan(values)])
-    count, trimmed = len(ordered), max(len(ordered) // 100, 1)
-    low, high = float(ordered[0]), float(ordered[-1])
-    found = Survey(low, high, float(ordered[(count - 1) // 2 : count // 2 + 1].mean()), (low, high))
+    ordered = values[~np.isnan(values)]
+    count, trimmed, low, high = len(ordered), max(len(ordered) // 100, 1), float(ordered.min()), float(ordered.max())
+    central = np.ptp(np.quantile(ordered[:: max(count // _SAMPLE, 1)], [0.05, 0.95]))
+    ordered.partition(count // 2)
+    median = ordered[count // 2] if count % 2 else np.mean([ordered[: count // 2].max(), ordered[count // 2]])
+    found = Survey(low, high, float(median), (low, high))
+    if count > _SAMPLE and high - low < _WIDTHS * central:  # nothing can be wild, so spare the sort
+        return found
+    ordered.sort()
     if count < _FEWEST or not (width := ordered[-1 - trimmed] - ordered[trimmed]):
         return found
     first = np.searchsorted(ordered, ordered[trimmed] - _WIDTHS * width)

@@ -44,12 +44,17 @@ def long_records(content: bytes, start: int, dialect: Dialect, has_escapes: bool
     separator = dialect.separator.encode()
     quoted = _patterns(dialect, has_escapes)[0].replace(")*" + dialect.quote, ")*+" + dialect.quote)
     found, line, counted = {}, dialect.header_line + 1, start
-    for cell in re.compile(rf"(?<=[\x{ord(separator):02x}\n]){quoted}".encode()).finditer(content, start):
+    pattern = re.compile(rf"(?<=[\x{ord(separator):02x}\n]){quoted}".encode())
+    for cell in pattern.finditer(content, start):
         if ends := cell[0].count(b"\n"):
             line, counted = line + content.count(b"\n", counted, cell.start()), cell.start()
             stop = content.find(b"\n", cell.end())
-            lines = content[content.rfind(b"\n", 0, cell.start()) + 1 : stop if stop >= 0 else None].split(b"\n")
-            if not is_confirmed and all(own.count(separator) >= len(dialect.names) - 1 for own in lines if own):
+            before, after = (
+                content[content.rfind(b"\n", 0, cell.start()) + 1 : cell.start()],
+                content[cell.end() : stop if stop >= 0 else None],
+            )
+            lines = (pattern.sub(b"", b"\n" + before)[1:] + cell[0] + pattern.sub(b"", after)).split(b"\n")
+            if not is_confirmed and all(own.count(separator) == len(dialect.names) - 1 for own in lines if own):
                 raise InputError(
                     f"adversary.path: a quote that opens in line {line} closes in line {line + ends}, and the lines "
                     f"in it look like rows of cells. {_FIX} If it is one cell, set adversary.quote=double."
