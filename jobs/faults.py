@@ -1,4 +1,4 @@
-"""Kill the driver, actors and nodes at random moments, and check that no number changes.
+"""Kill, pause and starve a sweep at random moments, and check that no number changes.
 
 Usage: python jobs/faults.py [FAULTS [SEED]]
 """
@@ -6,6 +6,7 @@ Usage: python jobs/faults.py [FAULTS [SEED]]
 import contextlib
 import os
 import random
+import signal
 import subprocess
 import sys
 import tempfile
@@ -15,18 +16,22 @@ from pathlib import Path
 from typing import Any
 
 import psutil
+from flaky_s3 import FlakyS3, flaky_s3
 from local_cluster import LocalCluster, local_cluster
 
 import pbco_dist
+from pbco_dist.store.folder import Folder
+from pbco_dist.store.locks import LEASE_SECONDS
 
-KINDS = ("driver", "LearnerActor", "AdversaryActor", "ShardActor", "node")
-SWEEP = (
-    *("-m", "learner=kexp,newton", "learner.net=grid", "d=5", "horizon=400", "instances=2"),
-    *("adversary=noisy", "delay_jitter=3"),
-)
+# "tuning" kills the driver between trials. "takeover" pauses it until its lease has lapsed, and starts another.
+KINDS = ("tuning", "driver", "LearnerActor", "AdversaryActor", "ShardActor", "node", "pause", "storage")
+# A key that is set is not searched, so only ogd is tuned.
+SWEEP = "-m learner=kexp,ogd learner.net=grid learner.eta_scale=5 d=5 horizon=400 instances=2 adversary=noisy"
+SWEEP += " delay_jitter=3 tune=10 tune_instances=1"
 # Lockstep makes even the cheap learner's games last long enough to be hit.
-DISTURBED = ("learner.shards=2", "lockstep=true", "checkpoint_seconds=0.3")
+DISTURBED = "learner.shards=2 lockstep=true checkpoint_seconds=0.2"
 _PATIENCE_SECONDS = 300
+_SWEEPS_PER_TAKEOVER = 8
 
 
 def tracked_runs(output: Path) -> list[Any]:
@@ -40,51 +45,66 @@ def tracked_runs(output: Path) -> list[Any]:
 class _Victim:
     """One sweep on the cluster, started again whenever its driver is killed."""
 
-    def __init__(self, cluster: LocalCluster, output: Path, *overrides: str) -> None:
-        self._cluster, self.output = cluster, output
-        arguments = [*SWEEP, *overrides, f"output={output}", f"ray.address={cluster.address}"]
+    def __init__(self, cluster: LocalCluster, s3: FlakyS3 | None, home: Path, overrides: str) -> None:
+        self._cluster, self._s3, self.home = cluster, s3, home
+        self.output = s3.uri(f"{home.parent.name}/{home.name}") if s3 else str(home / "output")
+        arguments = [*SWEEP.split(), *overrides.split(), f"output={self.output}", f"ray.address={cluster.address}"]
         self._command = [sys.executable, "-m", "pbco_dist.run", *arguments]
+        home.mkdir()
         self._start()
 
     def _start(self) -> None:
-        with self.output.with_suffix(".log").open("a") as log:
-            self.driver = subprocess.Popen(self._command, env=self._cluster.env, stdout=log, stderr=log)
-
-    def _has_saved_since(self, moment: float) -> bool:
-        with contextlib.suppress(FileNotFoundError):
-            return any(file.stat().st_mtime > moment for file in self.output.glob("checkpoints/*.zip"))
-        return False
+        env = self._cluster.env | {"AWS_EC2_METADATA_DISABLED": "true"}
+        with (self.home / "log").open("a") as log:
+            self.driver = subprocess.Popen(self._command, env=env, cwd=self.home, stdout=log, stderr=log)
 
     def strike(self, kind: str, rng: random.Random) -> bool:
         """Once play is under way, and then a random while later. False if the sweep ended first."""
-        since = time.time()
-        while self.driver.poll() is None and time.time() < since + _PATIENCE_SECONDS:
-            time.sleep(rng.uniform(0, 0.6))
-            actors = _actors("LearnerActor" if kind in ("driver", "node") else kind)
-            if not actors or not self._has_saved_since(since):
-                continue
-            if kind == "driver":
-                self.driver.kill()
-                self.driver.wait()
-                self._start()
-            elif kind == "node":
-                self._cluster.kill_node()
-                self._cluster.add_node()
-            else:
-                try:
-                    rng.choice(actors).kill()
-                except psutil.NoSuchProcess:
-                    continue
-            return True
+        folder, below = Folder(self.output), "tuning/cells" if kind == "tuning" else "checkpoints"
+        before, deadline = folder.times(below).items(), time.monotonic() + _PATIENCE_SECONDS
+        while self.driver.poll() is None and time.monotonic() < deadline:
+            time.sleep(rng.uniform(0, 0.5))
+            actors = _actors(kind if kind.endswith("Actor") else "LearnerActor")
+            if actors and folder.times(below).items() - before:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    rng.choice(actors).kill() if kind.endswith("Actor") else self._disturb(kind, rng)
+                    return True
         return False
 
-    def finish(self) -> Any:
+    def _disturb(self, kind: str, rng: random.Random) -> None:
+        if kind in ("driver", "tuning"):
+            self.driver.kill()
+            self.driver.wait()
+            self._start()
+        elif kind == "node":
+            self._cluster.kill_node()
+            self._cluster.add_node()
+        elif kind == "storage":
+            assert self._s3
+            failed = self._s3.failed
+            self._s3.fail_for(rng.uniform(0.5, 3), rng.choice(["", "^(PUT|POST)", "^(GET|HEAD)"]))
+            while self._s3.failed == failed and self.driver.poll() is None:  # it counts only once the driver meets it
+                self._s3.fail_for(rng.uniform(0.5, 2))
+                time.sleep(0.1)
+        else:
+            paused = self.driver
+            paused.send_signal(signal.SIGSTOP)
+            time.sleep(rng.uniform(0.5, 3) if kind == "pause" else LEASE_SECONDS + 1)
+            if kind == "takeover":
+                stale = Folder(self.output).read("driver.lock")
+                self._start()
+                while Folder(self.output).read("driver.lock") == stale:
+                    time.sleep(0.2)
+            paused.send_signal(signal.SIGCONT)
+            assert kind == "pause" or paused.wait(_PATIENCE_SECONDS) == 1, "the paused driver went on"
+
+    def finish(self) -> list[Any]:
         try:
             code = self.driver.wait(_PATIENCE_SECONDS)
         finally:
             self.driver.kill()
-        assert code == 0, self.output.with_suffix(".log").read_text()
-        return pbco_dist.load(self.output)
+        assert code == 0, (self.home / "log").read_text()
+        return [pbco_dist.load(self.output, what) for what in ("results", "trials")]
 
 
 def _actors(kind: str) -> list[psutil.Process]:
@@ -99,26 +119,32 @@ def _actors(kind: str) -> list[psutil.Process]:
 
 def survive(cluster: LocalCluster, folder: Path, faults: int, seed: int) -> Counter[str]:
     """Returns the faults by kind. Raises AssertionError if one left a trace."""
-    rng = random.Random(seed)
-    plan = [kind for _ in range(0, faults, len(KINDS)) for kind in rng.sample(KINDS, len(KINDS))][:faults]
-    expected = _Victim(cluster, folder / "undisturbed", "tracking.enabled=false").finish()
-    survived: Counter[str] = Counter()
-    while plan:
-        victim, before = _Victim(cluster, folder / f"from-fault-{survived.total()}", *DISTURBED), len(plan)
-        while plan and before - len(plan) < len(KINDS) and victim.strike(plan[0], rng):
-            survived[plan.pop(0)] += 1
-        assert victim.finish().equals(expected), "the table differs from the undisturbed one"
-        assert len(plan) < before, "the sweep ended before any fault"
-        runs = tracked_runs(victim.output)
-        cells = sorted(run.data.tags.get("pbco.cell", "") for run in runs)
-        assert cells == ["", *sorted(set(expected["cell"].to_pylist()))], "not one MLflow run a cell and a parent"
-        assert {run.info.status for run in runs} == {"FINISHED"}
-        assert not list(victim.output.glob("checkpoints/*"))
-        print(f"identical after {survived.total()} faults: {dict(survived)}", flush=True)
-    return survived
+    rng, survived = random.Random(seed), Counter[str]()
+    expected = _Victim(cluster, None, folder / "undisturbed", "tracking.enabled=false").finish()
+    with flaky_s3() as s3:
+        for number in range(faults):
+            is_remote = number % 4 != 3
+            kinds = [kind for kind in KINDS[1:] if is_remote or kind != "storage"]
+            plan = ["tuning", *rng.sample(kinds, len(kinds)), *rng.choices(kinds[1:], k=faults // 20)]
+            plan[1:1] = ["takeover"] * (number % _SWEEPS_PER_TAKEOVER == 1)
+            victim = _Victim(cluster, s3 if is_remote else None, folder / f"sweep-{number}", DISTURBED)
+            for kind in plan[: faults - survived.total()]:
+                survived[kind] += victim.strike(kind, rng)
+            assert victim.finish() == expected, "the tables differ from the undisturbed ones"
+            runs = tracked_runs(next(victim.home.rglob("mlflow.db")).parent)
+            cells = sorted(run.data.tags.get("pbco.cell", "") for run in runs)
+            assert cells == ["", *sorted(set(expected[0]["cell"].to_pylist()))], (
+                "not one MLflow run a cell and a parent"
+            )
+            assert {run.info.status for run in runs} == {"FINISHED"}
+            assert not [name for below in ("checkpoints", "damaged") for name in Folder(victim.output).names(below)]
+            print(f"identical after {survived.total()} faults: {dict(survived)}", flush=True)
+            if survived.total() >= faults:
+                break
+    return +survived
 
 
 if __name__ == "__main__":
-    count, chosen_seed = (int(value) for value in [*sys.argv[1:], *["50", "0"][len(sys.argv) - 1 :]])
+    count, chosen_seed = (int(value) for value in [*sys.argv[1:], *["200", "0"][len(sys.argv) - 1 :]])
     with local_cluster() as local, tempfile.TemporaryDirectory() as scratch:
         survive(local, Path(scratch), count, chosen_seed)

@@ -8,7 +8,6 @@ import numpy as np
 import oracles
 import pytest
 from helpers import cell_of, linear_problem, outcome_of
-from study_gaussian import compare_with_grid
 
 from pbco_dist import make_learner
 from pbco_dist.learners.kexp import kernel
@@ -140,7 +139,9 @@ def test_the_large_grids_have_the_right_size(d, orthant, points):
 
 
 def test_the_gaussian_form_is_near_a_fine_grid():
-    assert compare_with_grid(d=2, step=0.05, eta_scale=1, horizon=2000, instances=10).value == pytest.approx(1, abs=0.2)
+    shared = "learner=kexp d=2 horizon=2000 instances=10"
+    grid, gaussian = (outcome_of(f"{shared} learner.{form}") for form in ("step=0.05", "net=gaussian"))
+    assert gaussian.regret[:, -1].mean() == pytest.approx(grid.regret[:, -1].mean(), rel=0.2)
 
 
 @pytest.mark.parametrize("d", [16, 400])

@@ -252,3 +252,8 @@ def test_the_example_notebook_runs_on_a_real_kernel(tmp_path):
     (page,) = (own["text/html"] for own in shown if "share of the gain" in own.get("text/html", ""))
     assert "Climber" in page and "newton" in page and "data:image/png" in page
     assert sum("image/png" in own for own in shown) == 2 and not list(tmp_path.iterdir())
+
+
+def test_the_docs_example_runs(capsys):
+    exec((DOCS / "python.md").read_text().split("```python")[1].split("```")[0], {})
+    assert "ogd(eta_scale=8)" in capsys.readouterr().out

@@ -27,6 +27,11 @@ class _LinkOnlyLibrary(codegen.JITCodeLibrary):
         detached.set_env = lambda *_: None
         return detached
 
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        if self.is_optimised:
+            super()._optimize_functions(module)
+
     def _optimize_final_module(self) -> None:
         if self.is_optimised:
             super()._optimize_final_module()

@@ -1,6 +1,7 @@
-"""Changes to the process that must not outlast a call: the caller may be a notebook or a service."""
+"""Changes to the whole process. Most must not outlast a call: the caller may be a notebook or a service."""
 
 import contextlib
+import gc
 import os
 import signal
 import threading
@@ -44,3 +45,8 @@ def kept_handlers() -> Iterator[list[signal.Signals]]:
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
+
+
+def collect_garbage_less_often() -> None:
+    """Only for processes of our own. Imports and compilation make millions of objects, and few are garbage."""
+    gc.set_threshold(100_000, 20, 20)

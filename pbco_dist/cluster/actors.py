@@ -10,6 +10,7 @@ import ray
 from ray.exceptions import RayError, RayTaskError
 
 from pbco_dist.base import archive
+from pbco_dist.base.environment import collect_garbage_less_often
 from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import kernel_digest
 from pbco_dist.base.pickling import CannotSaveError
@@ -53,6 +54,7 @@ class _Actor:
         # The private home was meant for an embedded Ray's own processes.
         os.environ["HOME"] = os.environ.get(REAL_HOME) or os.environ.get("HOME", "")
         _outlive_sigterm()
+        collect_garbage_less_often()
 
     def check(self, digest: str) -> str:
         """Returns the node's id."""

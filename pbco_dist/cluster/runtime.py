@@ -226,8 +226,10 @@ def _embedded(here: Node) -> Iterator[None]:
         (folder / ".ray" / "auth_token").write_text(secrets.token_hex(32))  # else Ray announces its own
         # The caller may have imported Ray, which has then read the switch already.
         loopback = mock.patch("ray._private.ray_constants.ENABLE_RAY_CLUSTER", False)
+        # With the dashboard off, this process would only report usage, and it takes a third of the start.
+        no_server = mock.patch("ray._private.node.Node.start_api_server")
         try:
-            with environment(private_home(folder) | LOOPBACK), _sheltered(), loopback:
+            with environment(private_home(folder) | LOOPBACK), _sheltered(), loopback, no_server:
                 ray._raylet.AuthenticationTokenLoader.instance().reset_cache()  # it may hold an earlier Ray's
                 ray.init(
                     address="local",

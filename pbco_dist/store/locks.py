@@ -19,6 +19,10 @@ LEASE_SECONDS = 60.0
 _LOCK = "driver.lock"
 
 
+class LeaseLostError(StorageError):
+    """Another driver now owns the output."""
+
+
 @contextlib.contextmanager
 def locked(folder: Folder, say: Callable[[str], None] = lambda text: None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
@@ -111,7 +115,9 @@ class _Lease:
             with self._renewing:
                 self._is_lost = self._is_lost or self._holder().get("token") != self._me["token"]
                 if self._is_lost:
-                    raise StorageError(f"Another driver has taken over output={self._folder.shown}, so this one stops.")
+                    raise LeaseLostError(
+                        f"Another driver has taken over output={self._folder.shown}, so this one stops."
+                    )
                 self._write()
 
     def _write(self) -> None:

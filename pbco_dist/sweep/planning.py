@@ -8,7 +8,7 @@ from pbco_dist.cluster.placement import SHARD_CALL_SECONDS, instance_bytes, shap
 from pbco_dist.config.sweep import Sweep
 
 # Starting Python, Ray and MLflow, and drawing the report, on the machine of docs/performance.md.
-_START_SECONDS, _START_SECONDS_WITHOUT_RAY = 8.0, 4.0
+_START_SECONDS, _START_SECONDS_WITHOUT_RAY = 10.0, 5.0
 
 
 def plan_rows(sweep: Sweep) -> list[dict[str, Any]]:

@@ -9,7 +9,7 @@ from pbco_dist.base.ranges import SearchRange
 
 _FIRST_RADIUS, _SHRINKING = 0.15, 0.7
 _SHRINKING_WAVES = 4
-_EDGE = 0.03
+_EDGE, _CLOSE = 0.03, 0.05
 
 
 def distribution(own: SearchRange) -> Any:
@@ -80,6 +80,13 @@ def around(
         }
         for point in (centre + radius * np.concatenate([arms, -arms])).clip(0, 1)
     ]
+
+
+def are_close(ranges: dict[str, SearchRange], first: dict[str, Any], second: dict[str, Any]) -> bool:
+    return all(
+        first[key] == second[key] if own.choices else abs(_share(own, first[key]) - _share(own, second[key])) < _CLOSE
+        for key, own in ranges.items()
+    )
 
 
 def is_at_edge(own: SearchRange, best: float, tried: list[float]) -> bool:

@@ -13,6 +13,7 @@ from pbco_dist.game.outcome import Failure
 from pbco_dist.store import versions
 from pbco_dist.store.folder import StorageError
 from pbco_dist.store.ledger import Ledger, Watcher
+from pbco_dist.store.locks import LeaseLostError
 from pbco_dist.store.rows import make_record
 from pbco_dist.store.store import Store
 from pbco_dist.sweep.stopping import Stop
@@ -72,6 +73,8 @@ def run_sweep(
                 status = "KILLED" if stop() and ledger.missing else "FAILED" if ledger.failures else "FINISHED"
             except (StorageError, NodeLostError) as error:
                 ending.error = error
+                if isinstance(error, LeaseLostError):
+                    tracker.abandon()
             finally:
                 ending.shortfall = tracker.close(status, report, older, lambda: stop() or (with_report and not report))
     left = {cell.id for cell in ledger.missing}

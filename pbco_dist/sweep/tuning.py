@@ -71,11 +71,14 @@ class _Search:
             self.rows.append({"trial": trial.number, "score": found, "pruned": is_pruned, "keys": dict(trial.params)})
 
     def best(self) -> dict[str, Any] | None:
-        return min(
-            (row for row in self.rows if math.isfinite(row["score"])),
-            key=lambda row: (row["pruned"], row["score"]),
-            default=None,
-        )
+        """Close to a pruned trial some games go wrong, and a trial's few games can miss that."""
+        pruned = [row["keys"] for row in self.rows if row["pruned"]]
+
+        def standing(row: dict[str, Any]) -> tuple[bool, bool, float]:
+            is_risky = any(proposals.are_close(self._tuning.ranges, row["keys"], keys) for keys in pruned)
+            return row["pruned"], is_risky, row["score"]
+
+        return min((row for row in self.rows if math.isfinite(row["score"])), key=standing, default=None)
 
     def probes(self) -> dict[str, Cell]:
         """The winner with each key moved far, for one game: an equal loss shows that the key does nothing."""

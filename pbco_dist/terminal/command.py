@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NoReturn
 
+from pbco_dist.base.environment import collect_garbage_less_often
 from pbco_dist.base.errors import InputError, describe, redact
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ _EXPERIMENT = "pbco-dist"
 
 def exit_with(command: Callable[[], int]) -> NoReturn:
     """Run a command. Bad input ends it with a line of text instead of a traceback."""
+    collect_garbage_less_often()
     try:
         code = command()
     except InputError as error:

@@ -22,7 +22,7 @@ def print_ending(sweep: Sweep, ending: Ending) -> int:
     folder = ending.store.folder
     if ending.error:
         print(
-            f"error: {ending.error} What was stored is whole. Mend that, and run the same command again.",
+            f"error: {ending.error} What was stored is whole, and the same command resumes it.",
             file=sys.stderr,
         )
         return FAILED

@@ -54,9 +54,9 @@ class Runs:
     def _store_tag(self) -> str:
         return re.sub("[^0-9a-f]", "", self._marker["id"])  # it goes into a query
 
-    def link(self, server: str | None = None) -> str:
+    def link(self, server: str | None = None, mode: str = "CHART") -> str:
         root = server or redact(self.uri).replace("***@", "").rstrip("/")
-        return root + view.page(self.experiment, self._store_tag) if self.experiment else root
+        return root + view.page(self.experiment, self._store_tag, mode) if self.experiment else root
 
     def open(self) -> None:
         """Reach the experiment and its saved view, and touch no run."""

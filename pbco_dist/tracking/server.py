@@ -45,7 +45,8 @@ def serve(store: Store, uri: str | None, experiment: str, port: int | None, say:
         )
         try:
             if _has_started(server, port):
-                say(f"Open {runs.link(f'http://{_HOST}:{port}')}\nCtrl-C stops the UI.")
+                root = f"http://{_HOST}:{port}"
+                say(f"Charts: {runs.link(root)}\nTable: {runs.link(root, 'TABLE')}\nCtrl-C stops the UI.")
                 server.wait()
             log.seek(0)
             raise InputError(f"MLflow's server ended: {redact(log.read()[-500:])}")

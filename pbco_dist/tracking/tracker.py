@@ -34,6 +34,12 @@ class Tracker:
                 self._wanted[cell] = (step, arguments)
                 self._news.notify()
 
+    def abandon(self) -> None:
+        """Another driver has taken over these runs."""
+        with self._news:
+            self._runs = None
+            self._wanted.clear()
+
     def close(
         self, status: str, report: dict[str, bytes], superseded: set[str] | None, is_hurried: Callable[[], bool]
     ) -> str | None:
@@ -55,12 +61,11 @@ class Tracker:
         return None if self._is_complete else self._error
 
     def _work(self) -> None:
-        assert self._runs
-        while True:
+        while runs := self._runs:
             is_last_try = self._closing is not None
             try:
-                self._runs.connect()
-                self._runs.close(*self._drain())
+                runs.connect()
+                runs.close(*self._drain(runs))
                 self._is_complete = True
                 return
             except Exception as error:
@@ -70,32 +75,31 @@ class Tracker:
             with self._news:
                 self._news.wait_for(lambda: self._closing, _RETRY_SECONDS)
 
-    def _drain(self) -> tuple[Any, ...]:
+    def _drain(self, runs: Runs) -> tuple[Any, ...]:
         while True:
             with self._news:
                 self._news.wait_for(lambda: self._wanted or self._closing)
                 if self._closing and not self._wanted:
                     return self._closing
                 cell, wish = next(iter(self._wanted.items()))
-            self._take(cell, *wish)
+            self._take(runs, cell, *wish)
             with self._news:
-                latest = self._wanted.pop(cell)
+                latest = self._wanted.pop(cell, wish)
                 if latest is not wish:  # to the back, so that a busy cell cannot hold up the others
                     self._wanted[cell] = latest
 
-    def _take(self, cell: str, step: str, arguments: tuple[Any, ...]) -> None:
+    def _take(self, runs: Runs, cell: str, step: str, arguments: tuple[Any, ...]) -> None:
         """One bad item is noted and passed over. A fault of MLflow itself is raised."""
-        assert self._runs
         for _ in range(2):
             try:
-                getattr(self._runs, step)(*arguments)
+                getattr(runs, step)(*arguments)
                 self._refused.pop(cell, None)
                 return
             except Exception as error:
-                self._runs.check()
+                runs.check()
                 self._refused[cell] = _in_a_line(error)
                 with contextlib.suppress(Exception):
-                    self._runs.forget(cell)
+                    runs.forget(cell)
 
 
 def _in_a_line(error: Exception) -> str:
