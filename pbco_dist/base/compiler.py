@@ -7,7 +7,6 @@ times over. Here a kernel that is called by another is only translated, and the 
 import contextlib
 import contextvars
 import copy
-import fcntl
 import hashlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -23,7 +22,7 @@ class _LinkOnlyLibrary(codegen.JITCodeLibrary):
     @property
     def codegen(self) -> Any:
         """Without machine code there is no place for an environment, which only Python objects would need."""
-        detached = copy.copy(self._codegen)
+        detached: Any = copy.copy(self._codegen)
         detached.set_env = lambda *_: None
         return detached
 
@@ -77,7 +76,9 @@ def without_waiting() -> Iterator[None]:
 @contextlib.contextmanager
 def _locked(folder: Path, name: str) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError):  # without locks, the worst is work done twice
+        with contextlib.suppress(OSError, ImportError):  # without locks, the worst is work done twice
+            import fcntl
+
             file = stack.enter_context((folder / f"{hashlib.sha256(name.encode()).hexdigest()[:16]}.lock").open("a"))
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB * _is_impatient.get())

@@ -28,7 +28,9 @@ _OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True
 def kernel_digest() -> str:
     """A digest of all source that holds kernels: numba itself misses an edit to a callee's file."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return hashlib.sha256(b"".join(text for text in sources if b"@jit" in text)).hexdigest()[:16]
+    return hashlib.sha256(b"".join(text for text in sources if b"@jit" in text or b"from numba" in text)).hexdigest()[
+        :16
+    ]
 
 
 @functools.cache
@@ -69,7 +71,8 @@ def compiled_as(function: Callable[..., Any], choose: Callable[[type], Any]) -> 
         kernel = choose(types[0].instance_class)
         return lambda *types: kernel(*types)
 
-    overload(function, jit_options={**_OPTIONS, **INNER}, strict=False)(implement)
+    options: Any = {**_OPTIONS, **INNER}
+    overload(function, jit_options=options, strict=False)(implement)
 
 
 def entry(kernel: Any, *arguments: Any) -> Callable[..., Any]:

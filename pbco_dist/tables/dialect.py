@@ -35,7 +35,7 @@ def split(text: str, separator: str, quote: str, escape: str | None = None) -> l
         io.StringIO(text, newline="\n"),
         delimiter=separator,
         quotechar=quote or None,
-        quoting=quoting,
+        quoting=quoting,  # type: ignore[arg-type]
         escapechar=escape,
         skipinitialspace=True,
     )  # type: ignore[arg-type]

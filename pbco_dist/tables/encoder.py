@@ -82,7 +82,7 @@ class Column:
             np.equal(values, np.arange(1, self.width + 1)[:, None], out=out)
             return
         missing = np.isnan(values)
-        out[0] = np.where(missing, self.fill, values.clip(*self.limits) if self.limits else values)
+        out[0] = np.where(missing, self.fill, values.clip(self.limits[0], self.limits[1]) if self.limits else values)
         for index, period in enumerate(self.periods):
             angles = 2 * np.pi * (out[0] % period) / period
             out[1 + 2 * index], out[2 + 2 * index] = np.sin(angles), np.cos(angles)

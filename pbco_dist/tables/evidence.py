@@ -8,7 +8,7 @@ from pbco_dist.tables.cells import Cells
 from pbco_dist.tables.patterns import matches
 from pbco_dist.tables.raw import Request
 
-# What only an amount looks like. A version, an address or a list such as 1,2 in every row says nothing.
+# What only an amount looks like. A version or an address says nothing.
 _SHOWS = {
     "point": r"[^,]*\d\.\d+[^,.]*|.*\d,\d{3}(,\d{3}|\.\d).*",
     "comma": r"[^.]*\d,\d+[^,.]*|.*\d\.\d{3},\d.*|\D*\d+\.\d{3}\.\d{3}\D*",
@@ -39,9 +39,7 @@ class Evidence:
         if shown == {"point"} or (not shown and not has_comma and self._separator != ";"):
             return "point"
         # Between commas, a bare 1.143 is no whole number unless the user says so.
-        if shown == {"comma"} and (
-            has_comma or self._separator == ";" or not matches(cells.sample, r"-?\d+\.\d{3}").all()
-        ):
+        if shown == {"comma"} and (has_comma or self._separator not in (",", "")):
             return "comma"
         raise cells.refuse(row, "could have a decimal or a thousands mark. Set adversary.decimal=point or comma.")
 
@@ -61,8 +59,8 @@ class Evidence:
         if given in cells.complete(cells.as_dates):
             return str(given)
         if given and given != "ymd" and given in cells.as_dates.values:
-            row = int(cells.strangers(cells.as_dates.values[given])[0])
-            raise cells.refuse(row, f"is not a date like the others, in the order {given}.")
+            stranger = int(cells.strangers(cells.as_dates.values[given])[0])
+            raise cells.refuse(stranger, f"is not a date like the others, in the order {given}.")
         if (row := first_difference(readings)) is None:
             return next(iter(readings))
         dated = (

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -94,9 +95,7 @@ def of_text(texts: Texts, orders: tuple[str, ...]) -> dict[str, np.ndarray]:
     days = pc.coalesce(
         pc.binary_join_element_wise(parts["day"], parts["year"], pa.scalar("", parts["day"].type)), texts
     )
-    return {
-        order: (by_value(days, lambda text, order=order: _day(text, order)) * _DAY + clock) / _DAY for order in orders
-    }  # type: ignore[misc]
+    return {order: (by_value(days, partial(_day, order=order)) * _DAY + clock) / _DAY for order in orders}
 
 
 def _offset(zone: str) -> float:

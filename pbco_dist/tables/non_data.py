@@ -1,6 +1,7 @@
 """Rows that are no data: repeated headers, units, and totals."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +14,7 @@ from pbco_dist.tables.raw import RawTable
 
 _TOTAL = r"(grand )?totals?|summe|gesamt(summe|ergebnis)?|aggregated?|overall"
 _SUBTOTAL = r"(?i)^\s*((.* )?(sub-?)?totals?( .*)?|.*(summe|ergebnis)|gesamt)\s*:?\s*$"
-_STATISTICS = {
+_STATISTICS: dict[str, Any] = {
     "sum": np.sum,
     "all": np.sum,
     "average": np.mean,

@@ -1,6 +1,7 @@
 """Small steps on Arrow columns of text."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +9,7 @@ import pyarrow.compute as pc
 
 from pbco_dist.tables.labels import MISSING
 
-Texts = pa.Array | pa.ChunkedArray
+Texts = Any  # an Arrow array, whole or in chunks
 
 
 def folded(texts: Texts) -> Texts:

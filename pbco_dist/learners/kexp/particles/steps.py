@@ -124,7 +124,7 @@ def _weigh(log_weights: Floats, weights: Singles) -> None:
 @jit
 def _largest(values: Floats) -> float:
     """Whole numbers let the loop vectorise, and any value within 1 above the largest will do."""
-    top = -(2**62)
+    top = np.int64(-(2**62))
     for j in range(values.size):
         whole = np.int64(values[j])
         top = whole if whole > top else top
@@ -185,7 +185,7 @@ def _with_room(state: ParticleState, rounds: int) -> ParticleState:
     old = state.history
     if rounds + tiles.ROUNDS_AT_ONCE <= len(old.updates):
         return state
-    history = cloud.new_history(2 * rounds, old.contexts.shape[1])
+    history: Any = cloud.new_history(2 * rounds, old.contexts.shape[1])
     for new, kept in zip(history, old, strict=True):
         new[: len(kept)] = kept
     return state._replace(history=history)
