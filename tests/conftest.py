@@ -1,10 +1,13 @@
 import os
+import signal
 
 import pytest
 from local_cluster import local_cluster
 
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_MODEL_CATALOG_URI="")
 os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112 (Ray's spelling). Else a test beside them starves the workers.
+# A shell that starts the tests in the background has Ctrl-C ignored, here and in every child.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

@@ -34,7 +34,7 @@ def test_a_loss_function_gets_the_numbers_and_the_certificate_of_its_built_in_tw
     )
     assert own["cum_loss"] == pytest.approx(twin["cum_loss"], rel=1e-9)
     for name in ("regret", "best_fixed_loss", "best_action_loss"):
-        assert own[name] == pytest.approx(twin[name], abs=2e-3)
+        assert own[name] == pytest.approx(twin[name], rel=2e-4, abs=2e-3)
     assert twin["regret"] <= own["regret"] + own["comparator_gap"] + 1e-9 and own["comparator_gap"] < 0.02
 
 

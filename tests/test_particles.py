@@ -31,6 +31,7 @@ def test_a_move_leaves_p_t_invariant(action_set):
         decision = learner.act(x)
         learner.observe(decision, loss := abs(decision.action - target))
         twin.history.append((x, decision.action, decision.memo[2], -state.eta * loss / decision.density))
+    state = learner._engine.state  # its history has grown into new arrays
     uniform = state.mover.region.sample(rng, 200_000)
     log_p = twin.log_p(uniform)
     exact = uniform[np.log(rng.random(len(uniform))) < log_p - log_p.max()]

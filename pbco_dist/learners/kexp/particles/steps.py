@@ -182,7 +182,7 @@ def _health(state: ParticleState) -> dict[str, float]:
 
 
 def _with_room(state: ParticleState, rounds: int) -> ParticleState:
-    old = state.history
+    old: Any = state.history
     if rounds + tiles.ROUNDS_AT_ONCE <= len(old.updates):
         return state
     history: Any = cloud.new_history(2 * rounds, old.contexts.shape[1])
