@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pbco_dist.library.making import load_learner, make_learner
     from pbco_dist.simulation import CellError, simulate
     from pbco_dist.store.loading import load
+    from pbco_dist.tracking.model import log_model
 
 __all__ = [
     "CellError",
@@ -25,6 +26,7 @@ __all__ = [
     "check_learner",
     "load",
     "load_learner",
+    "log_model",
     "make_learner",
     "simulate",
 ]
@@ -40,6 +42,8 @@ _HOMES = {
     "load": "store.loading",
     "load_learner": "library.making",
     "make_learner": "library.making",
+    "log_model": "tracking.model",
+    "_load_pyfunc": "tracking.model",
 }
 _keep_former_names()
 

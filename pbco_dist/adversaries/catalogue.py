@@ -6,6 +6,7 @@ from pbco_dist.adversaries.contexts import Aligned, IllConditioned, Sparse
 from pbco_dist.adversaries.lower_bound import LowerBound
 from pbco_dist.adversaries.moving import Drifting, Switching
 from pbco_dist.adversaries.realizable import Noisy, Realizable
+from pbco_dist.adversaries.systems import Bidding, Pricing, Timeouts
 from pbco_dist.adversaries.table import Table
 
 ADVERSARIES: dict[str, type[Adversary]] = {
@@ -21,5 +22,8 @@ ADVERSARIES: dict[str, type[Adversary]] = {
         Adaptive,
         LowerBound,
         Table,
+        Pricing,
+        Bidding,
+        Timeouts,
     )
 }

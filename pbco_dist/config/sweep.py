@@ -20,9 +20,8 @@ from pbco_dist.config.axes import GROUPS, Axis
 from pbco_dist.config.compose import command_axes, expand
 from pbco_dist.game.cell import MOST_INSTANCES, Cell, Problem, Tuning
 from pbco_dist.learners.algorithm import Algorithm
-from pbco_dist.learners.catalogue import ALGORITHMS
+from pbco_dist.learners.catalogue import ALGORITHMS, PEERS
 from pbco_dist.learners.custom import CustomLearner
-from pbco_dist.learners.vowpal import PEERS
 from pbco_dist.problem.action_sets import ACTION_SETS
 from pbco_dist.problem.losses import LOSSES, CustomLoss
 from pbco_dist.problem.models import MODELS, CustomModel
@@ -141,7 +140,7 @@ def sweep_of(axes: list[Axis], config_dir: Path | None = None) -> Sweep:
         cell = _make_cell(config, problems)
         if cell.id not in cells or cell.instances > cells[cell.id].instances:
             cells[cell.id] = cell
-        if options.keep_learners and (cell.has_custom_code or cell.plan().start is None):
+        if options.keep_learners and (cell.has_custom_code or cell.learner.name not in ALGORITHMS):
             raise InputError("keep_learners saves only this package's own learners and models: set it to false.")
     if all(config["tune"] for config in configs) and not any(cell.tuning for cell in cells.values()):
         raise InputError(

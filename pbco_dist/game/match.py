@@ -23,7 +23,6 @@ from pbco_dist.game.opponent import NO_HINDSIGHT, Block, Hindsight, Opponent
 from pbco_dist.game.outcome import Failure, InterruptedPlayError, Outcome, Status
 from pbco_dist.game.referee import ACTION, CompiledReferee, PythonReferee, Referee
 from pbco_dist.library.engine import Engine
-from pbco_dist.library.saving import serialise
 
 _BLOCK_BYTES = 1 << 23
 _BLOCK_SECONDS = 0.2
@@ -149,7 +148,7 @@ class Match:
             np.array([own.excess_risks.get(cell, np.nan) for own in found]),
             self._seconds[cell],
             health=[game.engine.health() for game in games if game.engine],
-            learners=[self._keep(game.engine) for game in games if self._job.keep_learners and game.engine],
+            learners=[game.saved_learner(self._problem.stage.encoder) for game in games if self._job.keep_learners],
             traces=list(self._traces[cell]),
         )
 
@@ -172,12 +171,6 @@ class Match:
         if engine.is_remote or problem.stage.gives != "targets" or isinstance(problem.stage.rules.loss, Custom):
             return PythonReferee(problem, engine, reaction)
         return CompiledReferee(problem, engine, reaction)
-
-    def _keep(self, engine: Engine) -> bytes:
-        engine.encoder = self._problem.stage.encoder
-        engine.count = self.t  # the compiled referee numbers no decisions
-        engine.open.clear()  # their feedback was due after the last round
-        return serialise(engine)
 
     def _request(self, start: int) -> Callable[[], Any]:
         count = 1 if self._lockstep else self._job.block or self._block

@@ -20,9 +20,11 @@ from pbco_dist.base.jit import Floats, Ints, entry, jit
 from pbco_dist.base.vector import add_scaled, set_scaled
 from pbco_dist.game.cell import Problem
 from pbco_dist.learners.algorithm import decide, observe, parameters
+from pbco_dist.learners.auto.columns import Columns
 from pbco_dist.learners.decision import Decision
 from pbco_dist.library.engine import Engine
 from pbco_dist.library.learner import Learner
+from pbco_dist.library.saving import serialise
 from pbco_dist.problem import callback
 from pbco_dist.problem.losses import Shape, loss_value
 from pbco_dist.problem.setting import Frame
@@ -139,6 +141,13 @@ class Referee:
         for name, array in self.score._asdict().items():
             array[...] = saved["score"][name]
 
+    def saved_learner(self, encoder: Any) -> bytes:
+        """Without open decisions: their feedback was due after the last round."""
+        assert self.engine
+        self.engine.encoder, self.engine.count = encoder, int(self.score.position[0])  # a compiled game numbers none
+        self.engine.open.clear()
+        return serialise(self.engine)
+
     def _reject(self, action: float) -> InputError:
         callback.raise_pending()
         return InputError(
@@ -183,7 +192,7 @@ class PythonReferee(Referee):
         self.engine = player if isinstance(player, Engine) else None
         self._learner: Any = Learner(player) if self.engine else player
         super().__init__(problem, bool(problem.holdout) and hasattr(self._learner, "weights"))
-        self._rules, self._reaction = problem.stage.rules, reaction
+        self._rules, self._reaction, self._d = problem.stage.rules, reaction, problem.setting.d
         self._due: dict[int, list[tuple[Any, float]]] = defaultdict(list)
         self._record = entry(_record, self.score, 0.0, 0.0)
         self._t = 0
@@ -209,6 +218,14 @@ class PythonReferee(Referee):
             loss, told = stream.settle(action)
             log.append(self._settle(decision, action, loss, told + jitter, delay))
         return np.array(log)
+
+    def saved_learner(self, encoder: Any) -> bytes:
+        if self.engine:
+            return super().saved_learner(encoder)
+        from pbco_dist.library import auto_learner, contexts
+
+        self._learner.open.clear()
+        return auto_learner.serialise(self._learner, contexts.Contexts(self._d, Columns(), encoder))
 
     def _act(self, x: Floats) -> tuple[Any, float]:
         learner = self._learner

@@ -14,7 +14,8 @@ class Decision:
     """An action, and all that the learner needs to learn from its loss later.
 
     `probability` is set where the action had a chance of its own, `density` where it came from a
-    continuous distribution. `memo`, `number` and `owner` are the learner's business.
+    continuous distribution. `memo`, `number` and `owner` are the learner's business, and so is
+    `chosen`, which shows whether the caller has changed `action`.
     """
 
     action: float
@@ -24,18 +25,20 @@ class Decision:
     probability: float | None = None
     number: int = 0
     owner: str = ""
+    chosen: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values that survive strict JSON exactly."""
         return {
             "format": FORMAT_VERSION,
             "action": self.action,
-            "context": _to_list(self.context),
+            "context": dict(self.context) if isinstance(self.context, dict) else _to_list(self.context),
             "memo": _to_list(self.memo),
             "density": self.density,
             "probability": self.probability,
             "number": self.number,
             "owner": self.owner,
+            "chosen": self.chosen,
         }
 
     @classmethod
@@ -44,7 +47,8 @@ class Decision:
             fields = dict(values)
             version = fields.pop("format")
             for name in ("context", "memo"):
-                fields[name] = None if fields[name] is None else np.array(fields[name], dtype=np.float64)
+                if not isinstance(fields[name], dict | None):
+                    fields[name] = np.array(fields[name], dtype=np.float64)
             decision = cls(**fields)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"This is not the result of Decision.to_dict(): {error!r}.") from None

@@ -151,6 +151,3 @@ class _CatsPlayer(_Player):
         # The tree learns best from rewards, which are negative costs, as in the peer's own tutorial.
         cost = min(self._centred(loss), 0) if self._spec.centre_loss else loss / self._setting.loss_bound - 1
         self._workspace.learn(f"ca {played:.9g}:{cost:.9g}:{density:.9g} {features}")
-
-
-PEERS: dict[str, type[Algorithm]] = {spec.name: spec for spec in (Cbzo, Cats)}

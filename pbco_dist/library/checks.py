@@ -7,8 +7,7 @@ import numpy as np
 
 from pbco_dist.base.spec import choose
 from pbco_dist.base.streams import Key
-from pbco_dist.learners.catalogue import ALGORITHMS
-from pbco_dist.learners.vowpal import PEERS
+from pbco_dist.learners.catalogue import ALGORITHMS, PEERS
 from pbco_dist.library.making import build_learner
 from pbco_dist.problem.action_sets import Ball, sample_ball
 from pbco_dist.problem.losses import Absolute

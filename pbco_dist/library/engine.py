@@ -51,6 +51,11 @@ class Engine:
         self.row += len(spare)
         return np.concatenate([spare, self.draw(rounds - len(spare))]) if len(spare) else self.draw(rounds)
 
+    def branch(self, seed: int) -> None:
+        """Become a learner of its own, with other draws and no open decisions."""
+        self._rng, self.ahead, self.row = Key(seed, self.count).stream("copy"), self.ahead[:0], 0
+        self.open, self.owner = set(), uuid.uuid4().hex
+
     def health(self) -> dict[str, float]:
         return STEPS[type(self.state)].health(self.state)
 

@@ -2,9 +2,9 @@
 
 import math
 import os
-from collections.abc import Mapping
+import threading
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,13 +14,16 @@ from pbco_dist.base.jit import Floats, jit
 from pbco_dist.learners import algorithm as steps
 from pbco_dist.learners.algorithm import DENSITY, PROBABILITY, decide
 from pbco_dist.learners.decision import Decision
+from pbco_dist.library.calls import LARGEST_LOSS, checked_loss, is_frame, is_row, is_table, require_open, rows_of
 from pbco_dist.library.engine import Engine
 from pbco_dist.library.saving import deserialise, serialise
 from pbco_dist.problem import callback
 from pbco_dist.problem.setting import Frame
 
-# Far beyond any real value, and small enough that squares do not overflow.
-LARGEST_FEATURE, LARGEST_LOSS = 1e30, 1e100
+if TYPE_CHECKING:
+    from pbco_dist.library.estimate import Estimate
+
+LARGEST_FEATURE = 1e30  # far beyond any real value, and small enough that squares do not overflow
 _FLOAT64 = np.dtype(np.float64)
 
 
@@ -54,32 +57,32 @@ def _parameters(state: Any, out: Floats) -> None:
 
 
 class Learner:
-    """A learner in your own program. Get one from `make_learner` or `load_learner`.
-
-    Calls on one learner must not overlap: guard it with a lock if threads share it.
-    """
+    """A learner in your own program. Get one from `make_learner` or `load_learner`. Threads may share it."""
 
     def __init__(self, engine: Engine) -> None:
-        self._engine, self._setting = engine, engine.setting
+        self._engine, self._setting, self._lock = engine, engine.setting, threading.RLock()
+        self._book: Any = engine
         self._frame, self._shape, self._memo_size = engine.setting.frame, (engine.setting.d,), engine.plan.memo
         self._act: Any = None
         self._observe: Any = None
 
-    def act(self, x: Any) -> Decision:
+    def act(self, x: Any, action_range: tuple[float, float] | None = None) -> Decision:
         """Choose an action for a context of d numbers, or for a raw row if trained on a table."""
-        x, engine = self._context(x), self._engine
-        if engine.row == len(engine.ahead):
-            engine.draw_ahead()
-        memo = np.zeros(self._memo_size)
-        if self._act is None:
-            self._compile()
-        action = self._act(engine.state, self._frame, x, engine.ahead, engine.row, memo)
-        if action != action:
-            callback.raise_pending()
-            _require_usable(x)
-        engine.row += 1
-        engine.count = number = engine.count + 1
-        engine.open.add(number)
+        if action_range is not None:
+            raise self._only_auto("take a range for one call")
+        x, engine, memo = self._context(x), self._engine, np.zeros(self._memo_size)
+        with self._lock:
+            if engine.row == len(engine.ahead):
+                engine.draw_ahead()
+            if self._act is None:
+                self._compile()
+            action = self._act(engine.state, self._frame, x, engine.ahead, engine.row, memo)
+            if action != action:
+                callback.raise_pending()
+                _require_usable(x)
+            engine.row += 1
+            engine.count = number = engine.count + 1
+            engine.open.add(number)
         density, probability = memo.item(DENSITY), memo.item(PROBABILITY)
         return Decision(
             action,
@@ -89,34 +92,55 @@ class Learner:
             probability if probability == probability else None,
             number,
             engine.owner,
+            action,
         )
 
-    def observe(self, decision: Decision, loss: float) -> None:
-        """Learn from the loss of a decision: at any later time, in any order, and once."""
-        self._require_open(decision)
-        if type(loss) is not float:
-            loss = _as_number(loss)
-        if not abs(loss) <= LARGEST_LOSS:
-            raise InputError(f"The loss is {loss}: it should be finite, and within ±{LARGEST_LOSS}.")
-        if self._observe is None:
-            self._compile()
-        x, memo = decision.context, decision.memo
-        whole = _is_vector(x, self._shape) and _is_vector(memo, (self._memo_size,))
-        if not (whole and self._observe(self._engine.state, x, memo, loss)):
-            raise InputError("The decision's context or memo was changed after act().")
-        self._engine.open.remove(decision.number)
+    def observe(self, decision: Decision, loss: float, action: float | None = None) -> None:
+        """Learn from the loss of a decision: at any later time, in any order, and once.
+
+        If another action was played, pass it as `action`. auto learns from it, and the other learners refuse it.
+        """
+        with self._lock:
+            require_open(decision, self._engine)
+            if type(loss) is not float or not abs(loss) <= LARGEST_LOSS:
+                loss = checked_loss(loss)
+            if decision.action != decision.chosen or action is not None:
+                self._require_own_action(decision, action)
+            if self._observe is None:
+                self._compile()
+            x, memo = decision.context, decision.memo
+            whole = _is_vector(x, self._shape) and _is_vector(memo, (self._memo_size,))
+            if not (whole and self._observe(self._engine.state, x, memo, loss)):
+                raise InputError("The decision's context or memo was changed after act().")
+            self._engine.open.remove(decision.number)
 
     def discard(self, decision: Decision) -> None:
         """Give up on a decision whose loss will never come. An open one holds about 60 bytes."""
-        self._require_open(decision)
-        self._engine.open.remove(decision.number)
+        with self._lock:
+            require_open(decision, self._book)
+            self._book.open.remove(decision.number)
 
-    def predict(self, x: Any) -> float:
-        """The greedy action: no exploration, and no effect on the learner."""
-        x = self._context(x)
-        _require_usable(x)
-        action = self._setting.predict(self.weights, x) + self._frame.scale * self._parameters()[-1]
-        return float(min(max(action, self._frame.low), self._frame.high))
+    def predict(self, x: Any) -> Any:
+        """The greedy action: no exploration, and no effect on the learner. For a table of contexts, an array."""
+        if is_table(x):
+            by_name = self._engine.encoder is not None or not is_frame(x)
+            rows = rows_of(x) if by_name else np.asarray(x)
+            contexts = np.array([self._context(row) for row in rows]).reshape(-1, self._setting.d)
+        else:
+            contexts = self._context(x)[None]
+        for row in contexts[~(np.abs(contexts) <= LARGEST_FEATURE).all(axis=1)]:
+            _require_usable(row)
+        parameters, frame = self._parameters(), self._frame
+        actions = self._setting.predict_all(parameters[:-1], contexts) + frame.scale * parameters[-1]
+        return actions.clip(frame.low, frame.high) if is_table(x) else min(max(actions.item(), frame.low), frame.high)
+
+    def fit(self, contexts: Any, actions: Any, losses: Any, densities: Any = None) -> "Learner":
+        """Learn from a log of any policy's rounds, oldest first. Only auto can."""
+        raise self._only_auto("learn from a log")
+
+    def evaluate(self, contexts: Any, actions: Any, losses: Any, densities: Any = None) -> "Estimate":
+        """Estimate the greedy policy's mean loss from a log that it was not fitted to. Only auto can."""
+        raise self._only_auto("be judged on a log")
 
     @property
     def weights(self) -> Floats:
@@ -134,16 +158,31 @@ class Learner:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the learner, open decisions included, so that `load_learner` continues it exactly."""
-        archive.write_atomically(Path(path), serialise(self._engine))
+        archive.write_atomically(Path(path), self._to_bytes())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return from_bytes, (serialise(self._engine), "The copied learner")
+        return from_bytes, (self._to_bytes(), "The copied learner")
 
     def __repr__(self) -> str:
         return f"<Learner {self._engine.algorithm.name}, d={self._setting.d}, {self._engine.count} decisions>"
 
+    def _to_bytes(self) -> bytes:
+        with self._lock:
+            return serialise(self._engine)
+
+    def _only_auto(self, what: str) -> InputError:
+        return InputError(f"{self._engine.algorithm.name} cannot {what}. Use make_learner('auto', ...), which can.")
+
+    def _require_own_action(self, decision: Decision, action: float | None) -> None:
+        chosen = decision.action if decision.chosen is None else decision.chosen  # version 1 did not record it
+        if (played := decision.action if action is None else action) != chosen:
+            raise InputError(
+                f"{self._engine.algorithm.name} chose {chosen}, and cannot learn from the loss of {played}. "
+                "Discard the decision, or use auto, which can."
+            )
+
     def _context(self, x: Any) -> Floats:
-        if self._engine.encoder is not None and (isinstance(x, Mapping) or hasattr(x, "keys")):
+        if self._engine.encoder is not None and is_row(x):
             return self._engine.encoder.encode_row(x)
         try:
             context = np.array(x, _FLOAT64)
@@ -153,16 +192,6 @@ class Learner:
             raise InputError(f"The context has shape {context.shape}, and should have {self._shape}.")
         return context
 
-    def _require_open(self, decision: Decision) -> None:
-        if not isinstance(decision, Decision):
-            raise InputError(f"Expected the Decision that act() returned, not a {type(decision).__name__}.")
-        if decision.owner != self._engine.owner:
-            raise InputError("This decision was made by another learner.")
-        if decision.number not in self._engine.open:
-            if decision.number > self._engine.count:
-                raise InputError(f"Decision {decision.number} was made after this learner was saved.")
-            raise InputError(f"Decision {decision.number} was already observed or discarded.")
-
     def _compile(self) -> None:
         vector = np.empty(1)
         self._act = self._engine.entry(_checked_act, self._frame, vector, self._engine.ahead, 0, vector)
@@ -170,15 +199,19 @@ class Learner:
 
     def _parameters(self) -> Floats:
         out = np.zeros(self._setting.size + 1)
-        if "_read_parameters" not in self.__dict__:
-            self._read_parameters = self._engine.entry(_parameters, out)
-        self._read_parameters(self._engine.state, out)
+        with self._lock:
+            if "_read_parameters" not in self.__dict__:
+                self._read_parameters = self._engine.entry(_parameters, out)
+            self._read_parameters(self._engine.state, out)
         return out
 
 
-def from_bytes(content: bytes, what: str) -> Learner:
+def from_bytes(content: bytes, what: str, seed: int | None = None) -> Learner:
     """Pickles of a learner name this function."""
-    return Learner(deserialise(content, what))
+    engine = deserialise(content, what)
+    if seed is not None:
+        engine.branch(seed)
+    return Learner(engine)
 
 
 def _is_vector(value: Any, shape: tuple[int]) -> bool:
@@ -188,12 +221,3 @@ def _is_vector(value: Any, shape: tuple[int]) -> bool:
 def _require_usable(x: Floats) -> None:
     for i in np.flatnonzero(~(np.abs(x) <= LARGEST_FEATURE)):
         raise InputError(f"The context has {x[i]} at index {i}: it should be finite, and within ±1e30.")
-
-
-def _as_number(loss: Any) -> float:
-    try:
-        if not isinstance(loss, str | bytes) and np.ndim(loss) == 0:
-            return float(loss)
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise InputError(f"The loss should be one number, not {loss!r}.")

@@ -4,10 +4,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+from pbco_dist.base import archive
 from pbco_dist.base.errors import InputError
 from pbco_dist.base.spec import Count, Positive, Spec, Whole, choose
 from pbco_dist.base.streams import Key
 from pbco_dist.learners.algorithm import Algorithm
+from pbco_dist.learners.auto import Auto
+from pbco_dist.learners.auto.columns import Columns
 from pbco_dist.learners.catalogue import ALGORITHMS
 from pbco_dist.learners.newton import Newton
 from pbco_dist.learners.zero import Zero
@@ -21,16 +24,20 @@ from pbco_dist.problem.setting import Setting
 
 
 class _Arguments(Spec):
-    d: Count
+    d: Count | None
     horizon: Count | None
     seed: Whole
     action_range: tuple[float, float]
     context_norm: Positive
 
 
+class _Seed(Spec):
+    seed: Whole | None
+
+
 def make_learner(
     name: str,
-    d: int,
+    d: int | None = None,
     horizon: int | None = None,
     seed: int = 0,
     action_range: tuple[float, float] = (-1.0, 1.0),
@@ -43,9 +50,9 @@ def make_learner(
 ) -> Learner:
     """A learner for contexts of `d` numbers and actions in `action_range`.
 
-    `newton` needs nothing more. The paper's learners derive their parameters from `horizon`, the
-    kind of `loss`, the `model`, the `action_set` and `context_norm`, a bound on ‖x‖. `options`
-    are the keys of the learner's config, such as `eta_scale`.
+    `auto` needs only the range, and `newton` also `d`. The paper's learners derive their parameters
+    from `horizon`, the kind of `loss`, the `model`, the `action_set` and `context_norm`, a bound on
+    ‖x‖. `options` are the keys of the learner's config, such as `initial` or `eta_scale`.
 
     >>> learner = make_learner("newton", d=1, action_range=(0.0, 100.0))
     >>> for step in range(2000):
@@ -59,6 +66,10 @@ def make_learner(
     given = _Arguments.parse(
         {"d": d, "horizon": horizon, "seed": seed, "action_range": action_range, "context_norm": context_norm}
     )
+    if isinstance(algorithm, Auto):
+        return _make_auto(algorithm, given)
+    if given.d is None:
+        raise InputError(f"{name} needs the number of features: pass d=...")
     if given.horizon is None and not isinstance(algorithm, Newton | Zero):
         raise InputError(f"{name} sets its parameters from the number of rounds: pass horizon=...")
     chosen_model = choose("model", MODELS, model)
@@ -75,13 +86,29 @@ def make_learner(
     return Learner(Engine(algorithm, setting, Key(given.seed, 0)))
 
 
-def load_learner(path: str | os.PathLike[str]) -> Learner:
-    """Continue a saved learner exactly. The file holds data only, and no code is run from it."""
+def _make_auto(algorithm: Auto, given: _Arguments) -> Learner:
+    from pbco_dist.library.auto_learner import AutoLearner
+    from pbco_dist.library.contexts import Contexts
+
+    algorithm.check(given.action_range, given.d)
+    return AutoLearner(algorithm.player(given.action_range, Key(given.seed, 0)), Contexts(given.d, Columns()))
+
+
+def load_learner(path: str | os.PathLike[str], seed: int | None = None) -> Learner:
+    """Continue a saved learner exactly. The file holds data only, and no code is run from it.
+
+    With a `seed` it is a copy that explores on its own, and takes no other learner's decisions.
+    """
+    seed = _Seed.parse({"seed": seed}).seed
     try:
         content = Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read the learner {path}: {error.strerror}.") from None
-    return from_bytes(content, str(path))
+    if archive.unpack(content, str(path), arrays=False).get("kind") == "learner":
+        return from_bytes(content, str(path), seed)
+    from pbco_dist.library import auto_learner
+
+    return auto_learner.from_bytes(content, str(path), seed)
 
 
 def build_learner(algorithm: Algorithm, setting: Setting, key: Key) -> Any:

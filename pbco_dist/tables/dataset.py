@@ -1,6 +1,7 @@
 """From a raw table to contexts and targets, with a note on every column and every line."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,9 +28,12 @@ class Dataset:
     digest: str
     notes: tuple[str, ...]
     wild_target: str = ""  # a warning that holds unless the user sets the action range
+    # For a log: the numeric columns that are neither target nor feature, and each used column's own values.
+    beside: tuple[Floats, ...] = ()
+    values: tuple[np.ndarray, ...] = ()
 
 
-def prepare(table: RawTable, request: Request) -> Dataset:
+def prepare(table: RawTable, request: Request, beside: Sequence[int] = ()) -> Dataset:
     goal = find(table.names, request.target, "target")
     dropped = {find(table.names, name, "drop") for name in request.drop}
     labelled = {find(table.names, name, "categories") for name in request.categories}
@@ -40,24 +44,38 @@ def prepare(table: RawTable, request: Request) -> Dataset:
     )
     targets, reading, wild_target = _targets(target, evidence)
     notes, warnings, parts = [*table.notes, *_account(table)], [warning], []
+    others = tuple(_numbers(columns[index], evidence) for index in beside)
     for index, name in enumerate(table.names):
         if index in dropped:
             notes.append(f"Dropped {name!r}: named in adversary.drop.")
-        elif index != goal:
+        elif index != goal and index not in beside:
             used = kinds.category(columns[index]) if index in labelled else kinds.classify(columns[index], evidence)
             notes.append(f"{'Used' if used.parts else 'Dropped'} {name!r}: {used.remark}.")
             warnings.append(used.warning)
             parts += used.parts
     del table, target, columns, evidence  # their text is as large as the file
     pa.default_memory_pool().release_unused()
-    contexts, encoder = _standardise(parts, len(targets))
+    contexts, encoder = _standardise(parts, len(targets), bool(beside))
     notes.append(f"Playing {len(targets):,} rows, d = {contexts.shape[1]} with the constant; target {reading}.")
     digest = hashlib.sha256(repr(contexts.shape).encode())
     for array in (contexts, targets):
         digest.update(array.data)
     norm = float(np.sqrt(np.einsum("ij,ij->i", contexts, contexts).max()))
     notes += [f"Warning: {text}" for text in warnings if text]
-    return Dataset((contexts, targets), encoder, norm, digest.hexdigest()[:16], tuple(notes), wild_target)
+    values = tuple(own for _, own in parts) if beside else ()
+    return Dataset(
+        (contexts, targets), encoder, norm, digest.hexdigest()[:16], tuple(notes), wild_target, others, values
+    )
+
+
+def _numbers(cells: Cells, evidence: Evidence) -> Floats:
+    """NaN for an empty cell."""
+    if not cells.is_present.any():
+        return np.full(len(cells), np.nan)
+    if not cells.complete(cells.as_numbers):
+        rows = min(map(cells.strangers, cells.as_numbers.values.values()), key=len, default=[0])
+        raise cells.refuse(int(rows[0]), "is not a number.")
+    return np.array(cells.as_numbers.values[evidence.mark(cells)])
 
 
 def _data_rows(table: RawTable, goal: int) -> tuple[RawTable, Cells, str]:
@@ -121,8 +139,10 @@ def _account(table: RawTable) -> list[str]:
     ]
 
 
-def _standardise(parts: list[tuple[Column, np.ndarray]], rows: int) -> tuple[Floats, Encoder]:
+def _standardise(parts: list[tuple[Column, np.ndarray]], rows: int, may_be_bare: bool) -> tuple[Floats, Encoder]:
     width = sum(column.width for column, _ in parts)
+    if not parts and may_be_bare:
+        return np.ones((rows, 1)), Encoder([], [], [])
     if not parts:
         raise InputError("adversary.path: no column beside the target can serve as a feature.")
     if width > MOST_FEATURES or width * rows > MOST_VALUES:

@@ -16,7 +16,7 @@ import pyarrow as pa
 from pyarrow import fs
 
 from pbco_dist.base.errors import InputError, redact
-from pbco_dist.tables import columnar, workbook
+from pbco_dist.tables import columnar, vowpal_text, workbook
 from pbco_dist.tables.decoding import to_utf8
 from pbco_dist.tables.delimited import read_delimited
 from pbco_dist.tables.raw import RawTable, Request, require_bytes
@@ -108,6 +108,8 @@ def _read(file: pa.NativeFile, request: Request, notes: list[str], layers: int) 
     content = to_utf8(file.read(), request.target, request.encoding, notes)
     if content[257:262] == b"ustar":
         raise InputError("adversary.path: this is a tar archive. Unpack it, and give the table's own path.")
+    if vowpal_text.looks_like(content):
+        return replace(vowpal_text.read(content, request), notes=notes)
     if re.match(rb'\s*\{\s*"', content[:200]):
         return replace(columnar.read_json_lines(content, request), notes=notes)
     if re.match(rb"\s*\[\s*[{\[]", content[:200]):

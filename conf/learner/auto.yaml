@@ -1,0 +1,10 @@
+name: auto
+initial: null        # a known good action, from which exploration widens gradually
+scale: linear        # or log, where actions matter by ratio
+integer: false       # play whole numbers only
+failure_loss: null   # a loss of at least this reports a failure that has nothing to do with the action
+curves: true         # learn a curve for each feature that needs one
+trees: true          # and interactions
+baseline: true       # subtract what context and time add to the loss
+noise_scale: true    # weigh and explore each context by the size of its noise
+forgetting: true     # drop old rounds when the problem changes

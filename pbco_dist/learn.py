@@ -1,0 +1,105 @@
+"""Fit auto to a log of past decisions, estimate its loss on rounds that were held out, and save it."""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pbco_dist.base.errors import InputError
+from pbco_dist.terminal.command import FAILED, exit_with
+
+if TYPE_CHECKING:
+    from pbco_dist.library.estimate import Estimate
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m pbco_dist.learn", description=__doc__)
+    parser.add_argument("log", metavar="LOG", help="a table, or Vowpal Wabbit's text, which needs no column names")
+    parser.add_argument("--action", metavar="COLUMN", help="what was played")
+    told = parser.add_mutually_exclusive_group()
+    told.add_argument("--loss", "--cost", metavar="COLUMN", help="its outcome, if lower is better")
+    told.add_argument("--reward", metavar="COLUMN", help="its outcome, if higher is better")
+    parser.add_argument("--density", metavar="COLUMN", help="its density; estimated if left out")
+    parser.add_argument("--output", metavar="DIR", type=Path, default=Path("results/learn"))
+    parser.add_argument("--replace", action="store_true", help="replace a learner that DIR holds")
+    parser.add_argument("--held-out", metavar="SHARE", type=float, default=0.3, help="of the rounds, for the estimate")
+    parser.add_argument("--seed", type=int, default=0)
+    learner = parser.add_argument_group("the learner")
+    learner.add_argument("--action-range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="by default the log's")
+    learner.add_argument("--scale", choices=("linear", "log"), default="linear")
+    learner.add_argument("--integer", action="store_true", help="play whole numbers only")
+    learner.add_argument("--failure-loss", type=float, metavar="LOSS", help="leave out rounds with at least this loss")
+    reading = parser.add_argument_group("reading a table, as the keys of adversary=table")
+    reading.add_argument("--drop", nargs="+", default=(), metavar="COLUMN", help="all not known before the action")
+    reading.add_argument("--categories", nargs="+", default=(), metavar="COLUMN")
+    reading.add_argument("--decimal", choices=("point", "comma"))
+    reading.add_argument("--date-order", choices=("dmy", "mdy", "ymd"))
+    reading.add_argument("--quote", choices=("double", "single", "none"))
+    reading.add_argument("--comment", choices=("#", "none"))
+    reading.add_argument("--header", type=int, metavar="LINE")
+    for name in ("encoding", "separator", "sheet"):
+        reading.add_argument(f"--{name}")
+    return parser.parse_args()
+
+
+def _check(given: argparse.Namespace) -> None:
+    if bool(given.action) != bool(given.loss or given.reward):
+        raise InputError("A table needs --action, and --loss or --reward. Vowpal Wabbit's text needs none of them.")
+    if not 0.01 <= given.held_out <= 0.9 or given.seed < 0 or (given.header is not None and given.header < 1):
+        raise InputError("--held-out should be from 0.01 to 0.9, --seed at least 0, and --header at least 1.")
+    if (given.output / "learner.zip").exists() and not given.replace:
+        raise InputError(f"{given.output} already holds a learner. Pass another --output, or --replace.")
+    try:
+        given.output.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"--output {given.output}: {error.strerror}.") from None
+
+
+def _print_estimate(estimate: "Estimate", is_reward: bool) -> None:
+    sign, word = (-1, "reward") if is_reward else (1, "loss")
+    low, high = sorted((sign * estimate.low, sign * estimate.high))
+    print(f"  the log's mean {word}:     {sign * estimate.logged_mean:.5g}")
+    print(f"  the learner's mean {word}: {sign * estimate.mean:.5g}, with a 95% interval from {low:.5g} to {high:.5g}")
+    print(
+        f"  effective sample size {estimate.effective_sample_size:,.0f}; {estimate.uncovered:.1%} of contexts not covered"
+    )
+
+
+def _main() -> int:
+    given = _arguments()
+    _check(given)
+
+    from pbco_dist.analysis import policy
+    from pbco_dist.learners.auto import Auto
+    from pbco_dist.library import log_file
+    from pbco_dist.tables import vowpal_text
+    from pbco_dist.tables.raw import Request
+
+    algorithm = Auto.parse({key: getattr(given, key) for key in ("scale", "integer", "failure_loss")})
+    keys = {field.name: getattr(given, field.name) for field in fields(Request)[1:]}
+    request = Request(given.loss or given.reward or vowpal_text.COST, **keys)
+    columns = (given.action, given.density) if given.action else (vowpal_text.ACTION, vowpal_text.DENSITY)
+    try:
+        dataset, log = log_file.read_log(given.log, request, *columns, bool(given.reward))
+    except InputError as error:
+        if vowpal_text.COST not in str(error) or given.action:
+            raise
+        raise InputError(f"{error} For a table, name its columns with --action, and --loss or --reward.") from None
+    print(*dataset.notes, sep="\n", flush=True)
+    action_range = given.action_range and tuple(given.action_range)
+    lesson = log_file.learn(dataset, log, algorithm, action_range, given.held_out, given.seed)
+    print(f"\nFitted to {lesson.fitted:,} rounds. On the other {len(lesson.held_out.losses):,}:")
+    if lesson.estimate:
+        _print_estimate(lesson.estimate, bool(given.reward))
+    else:
+        print(f"  No estimate. {lesson.doubt}")
+    lesson.learner.save(given.output / "learner.zip")
+    print(f"\nLearner: {given.output / 'learner.zip'}")
+    if found := policy.dependences(dataset, lesson.learner.predict):
+        policy.draw(found, columns[0]).savefig(given.output / "policy.png", dpi=120)
+        print(f"How its action depends on the main features: {given.output / 'policy.png'}")
+    return 0 if lesson.estimate else FAILED
+
+
+if __name__ == "__main__":
+    exit_with(_main)

@@ -1,0 +1,48 @@
+"""The learner that we recommend. docs/auto.md has the method, and each file here holds one of its parts."""
+
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.streams import Key
+from pbco_dist.learners.algorithm import Algorithm, Plan
+from pbco_dist.learners.auto.actions import Actions, Range
+from pbco_dist.learners.auto.columns import MOST_COLUMNS
+from pbco_dist.problem.setting import Setting
+
+if TYPE_CHECKING:
+    from pbco_dist.learners.auto.player import Player
+
+
+class Auto(Algorithm):
+    name: ClassVar[str] = "auto"
+    initial: float | None = None
+    scale: Literal["linear", "log"] = "linear"
+    integer: bool = False
+    failure_loss: float | None = None
+    curves: bool = True
+    trees: bool = True
+    baseline: bool = True
+    noise_scale: bool = True
+    forgetting: bool = True
+
+    def check(self, action_range: Range, d: int | None) -> None:
+        low, high = Actions(action_range, self.scale == "log", self.integer).range
+        if self.initial is not None and not low <= self.initial <= high:
+            raise InputError(f"initial={self.initial} is outside the action range, [{low:.6g}, {high:.6g}].")
+        if d and d > MOST_COLUMNS:
+            raise InputError(f"auto takes at most {MOST_COLUMNS:,} features, and d={d}. newton takes any number.")
+
+    def plan(self, setting: Setting) -> Plan:
+        self.check(setting.action_range, setting.d)
+        return Plan(seconds=2e-5 + 1e-6 * setting.d, bytes=min(40 * (setting.d + 16) * setting.horizon, 160 << 20))
+
+    def build(self, setting: Setting, key: Key) -> "Player":
+        return self.player(setting.action_range, key)
+
+    def player(self, action_range: Range, key: Key) -> "Player":
+        from pbco_dist.learners.auto.fitting import Parts
+        from pbco_dist.learners.auto.player import Player, Settings
+
+        parts = Parts(**{name: getattr(self, name) for name in Parts._fields})
+        settings = Settings(action_range, self.initial, self.scale == "log", self.integer, self.failure_loss, parts)
+        return Player(settings, key.stream("learner"))

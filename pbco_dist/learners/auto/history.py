@@ -1,0 +1,77 @@
+"""The rounds from which auto learns: a bounded number of the latest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pbco_dist.base.jit import Floats
+
+# An action's mirror is the one that the opposite draw would have played. A delay counts decisions.
+NUMBER, ACTION, MIRROR, DEVIATION, LOSS, DELAY, CONTEXT = range(7)
+
+_MOST_ROWS, _MOST_VALUES = 1 << 17, 1 << 22
+
+
+class Rounds(NamedTuple):
+    """In the order of their decisions. Actions are in the unit range."""
+
+    numbers: Floats
+    actions: Floats
+    mirrors: Floats
+    deviations: Floats  # of the exploration
+    losses: Floats
+    contexts: Floats
+
+    @classmethod
+    def of(cls, rows: Floats) -> "Rounds":
+        return cls(*np.ascontiguousarray(rows[:, :DELAY].T), np.ascontiguousarray(rows[:, CONTEXT:]))
+
+
+class History:
+    """A row for each round, in the order of arrival."""
+
+    def __init__(self, rows: Floats) -> None:
+        self._room, self.size = rows, len(rows)
+
+    @property
+    def rows(self) -> Floats:
+        return self._room[: self.size]
+
+    @property
+    def capacity(self) -> int:
+        return min(_MOST_ROWS, _MOST_VALUES // self._room.shape[1])
+
+    def next_row(self, width: int) -> Floats:
+        """To be filled in, for a context of this width."""
+        if self.size == len(self._room) or width + CONTEXT > self._room.shape[1]:
+            self._make_room(1, width)
+        self.size += 1
+        return self._room[self.size - 1]
+
+    def extend(self, rows: Floats) -> None:
+        self.widen(rows.shape[1] - CONTEXT)
+        rows = rows[-self.capacity :]
+        self._make_room(len(rows), 0)
+        self._room[self.size : self.size + len(rows)] = rows
+        self.size += len(rows)
+
+    def widen(self, width: int) -> None:
+        """A column that appears late is missing in the earlier rows."""
+        if width + CONTEXT > self._room.shape[1]:
+            self._make_room(0, width)
+
+    def in_order(self) -> Floats:
+        return self.rows[np.argsort(self.rows[:, NUMBER], kind="stable")]
+
+    def forget_before(self, number: float) -> None:
+        kept = self.rows[self.rows[:, NUMBER] >= number]
+        self._room, self.size = kept, len(kept)
+
+    def _make_room(self, count: int, width: int) -> None:
+        """When full, it drops the oldest quarter."""
+        rows, capacity = self.rows, self.capacity
+        if len(rows) + count > capacity:
+            rows = self.in_order()[len(rows) - min(capacity * 3 // 4, capacity - count) :]
+        length = min(2 * (len(rows) + count) + 16, capacity)
+        self._room, self.size = np.full((length, max(width + CONTEXT, rows.shape[1])), np.nan), len(rows)
+        self._room[: len(rows), : rows.shape[1]] = rows

@@ -1,0 +1,76 @@
+"""Boosted trees for what an additive model misses, such as interactions. LightGBM grows them, and arrays keep them."""
+
+from typing import Any
+
+import numpy as np
+
+from pbco_dist.base.errors import InputError
+from pbco_dist.base.jit import Floats
+from pbco_dist.learners.auto.kernels import Forest
+
+NO_FOREST = Forest(*(np.zeros(0, kind) for kind in (np.int64, np.int64, np.float64, np.int64, np.int64)))
+
+_MOST_TREES, _PATIENCE = 60, 4
+_EVIDENCE = 1.5  # standard errors by which the trees must lower the held-out error
+_LIGHT, _THINNING = 0.6, 4  # of this share of the rows, those of least weight, every fourth stands for four
+REPEATABLE = {"use_missing": False, "num_threads": 1, "deterministic": True, "force_row_wise": True, "verbosity": -1}
+_SETTINGS: dict[str, Any] = {
+    "objective": "l2",
+    "learning_rate": 0.15,
+    "num_leaves": 14,
+    "min_data_in_leaf": 20,
+    "lambda_l2": 30.0,
+    "max_bin": 63,
+    "bin_construct_sample_cnt": 4000,
+    "boost_from_average": False,
+    **REPEATABLE,
+}
+
+
+def lightgbm() -> Any:
+    try:
+        import lightgbm
+    except OSError as error:
+        raise InputError(f"LightGBM cannot be loaded ({error}). Install libgomp, or set trees to false.") from None
+    return lightgbm
+
+
+def grow(inputs: Floats, targets: Floats, weights: Floats, is_held_out: np.ndarray) -> Forest:
+    """No trees, unless they clearly lower the squared error on the held-out rows."""
+    library, is_light = lightgbm(), weights < np.quantile(weights, _LIGHT)
+    weights = np.where(is_light, weights * _THINNING * (np.arange(len(weights)) % _THINNING == 0), weights)
+    is_used = weights > 0
+    train, test = np.flatnonzero(is_used & ~is_held_out), np.flatnonzero(is_used & is_held_out)
+    if min(len(train), len(test)) < 2 * _SETTINGS["min_data_in_leaf"]:
+        return NO_FOREST
+    weights = weights / weights[is_used].mean()
+    unit = float(np.sqrt(np.mean(weights[train] * targets[train] ** 2))) or 1.0
+    data = library.Dataset(inputs[train], targets[train] / unit, weight=weights[train], params=_SETTINGS)
+    booster = library.Booster(_SETTINGS, data)
+    booster.add_valid(
+        data.create_valid(inputs[test], targets[test] / unit, weight=weights[test], params=_SETTINGS), "held out"
+    )
+    errors = [float(np.average((targets[test] / unit) ** 2, weights=weights[test]))]
+    while len(errors) <= min(_MOST_TREES, np.argmin(errors) + _PATIENCE) and not booster.update():
+        errors.append(booster.eval_valid()[0][2])
+    if not (count := int(np.argmin(errors))):
+        return NO_FOREST
+    guesses = unit * booster.predict(inputs[test], num_iteration=count, num_threads=1)
+    gains = weights[test] * guesses * (2 * targets[test] - guesses)
+    if gains.sum() <= _EVIDENCE * np.linalg.norm(gains):
+        return NO_FOREST
+    return as_arrays(booster.model_to_string(num_iteration=count), unit)
+
+
+def as_arrays(text: str, unit: float) -> Forest:
+    """From LightGBM's text format, in which child −k is the k-th leaf."""
+    trees, start = [], 0
+    for block in text.partition("end of trees")[0].split("\nTree=")[1:]:
+        fields = {key: values.split() for key, _, values in (line.partition("=") for line in block.splitlines())}
+        splits, leaves = np.array(fields["split_feature"], np.int64), unit * np.array(fields["leaf_value"], float)
+        none, numbers = np.full(len(leaves), -1), np.append(np.array(fields["threshold"], float), leaves)
+        children = (np.array(fields[f"{side}_child"], np.int64) for side in ("left", "right"))
+        left, right = (np.append(start + np.where(own < 0, len(splits) + ~own, own), none) for own in children)
+        trees.append((np.array([start]), np.append(splits, none), numbers, left, right))
+        start += len(numbers)
+    return Forest(*map(np.concatenate, zip(*trees, strict=True)))
