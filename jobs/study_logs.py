@@ -36,9 +36,8 @@ def coverage(trials: int, seed: int) -> None:
                 rows.append([*(own.low <= truth <= own.high for own in (known, guessed)), known.mean - truth, *rival])
             found = np.array(rows)
             covered, errors = found[:, :2].sum(axis=0) / trials, np.sqrt(np.mean(found[:, 2:] ** 2, axis=0))
-            print(
-                f"| {name} | {policy} | {covered[0]:.1%} | {covered[1]:.1%} | {errors[0]:.2f} | {errors[1:].min():.2f} |"
-            )
+            shares = " | ".join(f"{own:.1%}" for own in covered)
+            print(f"| {name} | {policy} | {shares} | {errors[0]:.2f} | {errors[1:].min():.2f} |", flush=True)
 
 
 def _regret(learner: Learner, problem: Problem, rng: np.random.Generator) -> float:

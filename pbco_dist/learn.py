@@ -60,9 +60,8 @@ def _print_estimate(estimate: "Estimate", is_reward: bool) -> None:
     low, high = sorted((sign * estimate.low, sign * estimate.high))
     print(f"  the log's mean {word}:     {sign * estimate.logged_mean:.5g}")
     print(f"  the learner's mean {word}: {sign * estimate.mean:.5g}, with a 95% interval from {low:.5g} to {high:.5g}")
-    print(
-        f"  effective sample size {estimate.effective_sample_size:,.0f}; {estimate.uncovered:.1%} of contexts not covered"
-    )
+    print(f"  effective sample size: {estimate.effective_sample_size:,.0f}")
+    print(f"  contexts that the log does not cover: {estimate.uncovered:.1%}")
 
 
 def _main() -> int:

@@ -13,6 +13,7 @@ from pbco_dist.base.jit import Floats, Ints
 from pbco_dist.learners.auto import regression, shape
 from pbco_dist.learners.auto.actions import Actions
 from pbco_dist.learners.auto.design import Design
+from pbco_dist.learners.auto.logger import Logger
 from pbco_dist.learners.auto.logs import Log
 from pbco_dist.learners.auto.player import one_thread
 from pbco_dist.library.estimate import Estimate
@@ -22,28 +23,12 @@ _FEWEST_ROWS, _LEAST_SAMPLE_SIZE = 100, 20
 _BANDWIDTHS = 0.7 ** np.arange(1, 14)  # in deviations of the logged actions around their centre
 _EXPLAINED = 0.15  # actions count as a function of the context if less than this share of their deviation is left
 _RARE = 0.002  # a context is not covered if the log comes near its action with less than this chance
-_MOST_UNCOVERED = 0.25
-_DOUBT = 0.35  # the share of the model's correction for the bandwidth that may be wrong
+_MOST_UNCOVERED = 0.2
+_UNSEEN = 2.0  # rare large losses that the rounds near the policy may have missed by chance
+_DOUBT = 0.6  # the share of the model's correction for the bandwidth that may be wrong
 
 
-class _Logger:
-    """The logging policy, as a centre and a spread for each context, and one distribution around them."""
-
-    def __init__(self, design: Design, actions: Floats) -> None:
-        self.centres = regression.additive_fit(design, actions).fitted
-        self.centres += regression.cross_fit(np.column_stack([design.places, self.centres]), actions - self.centres)[0]
-        sizes = np.abs(actions - self.centres)
-        self.deviation = float(np.sqrt(np.mean(sizes**2)))
-        self._spreads = np.maximum(regression.additive_fit(design, sizes).fitted, sizes.mean() / 4 + 1e-300)
-        self._draws = np.sort((actions - self.centres) / self._spreads)
-
-    def chances(self, low: Floats, high: Floats) -> Floats:
-        """Of an action between these, in each context."""
-        first, last = (np.searchsorted(self._draws, (end - self.centres) / self._spreads) for end in (low, high))
-        return (last - first) / len(self._draws)
-
-
-def require_exploration(log: Log, actions: Actions, is_label: Ints) -> tuple[Design, _Logger]:
+def require_exploration(log: Log, actions: Actions, is_label: Ints) -> tuple[Design, Logger]:
     if len(log.losses) < _FEWEST_ROWS:
         raise InputError(f"The log has {len(log.losses)} usable rounds, and an estimate needs {_FEWEST_ROWS}.")
     played, remedy = actions.all_to_unit(log.actions), "so it cannot tell what other actions would have cost"
@@ -51,7 +36,7 @@ def require_exploration(log: Log, actions: Actions, is_label: Ints) -> tuple[Des
         raise InputError(f"The log has no exploration: it always played {log.actions[0]:.6g}, {remedy}.")
     with one_thread()(), np.errstate(all="ignore"):
         design = Design(log.contexts, is_label)
-        logger = _Logger(design, played)
+        logger = Logger(design, played, has_trees=True)
     is_explained = logger.deviation < _EXPLAINED * played.std()
     if is_explained and log.densities is not None:  # they may vouch for exploration that is real, but narrow
         widths = 1 / (log.densities * actions.per_unit(log.actions))
@@ -72,6 +57,7 @@ def require_exploration(log: Log, actions: Actions, is_label: Ints) -> tuple[Des
 class _LossModel(NamedTuple):
     logged: Floats  # at the logged actions
     greedy: Floats  # and at the policy's
+    largest: float  # of its errors, but for a few freaks
 
 
 def _model_loss(design: Design, played: Floats, greedy: Floats, losses: Floats, deviation: float) -> _LossModel:
@@ -84,10 +70,12 @@ def _model_loss(design: Design, played: Floats, greedy: Floats, losses: Floats, 
     logged, at_greedy = baselines + spots.read(found.means), baselines + found.spots(np.zeros(1)).read(found.means)
     inputs = [np.column_stack([design.places, greedy, own, own - greedy]) for own in (played, greedy)]
     rest = regression.cross_fit(inputs[0], losses - logged, inputs[1])
-    return _LossModel(logged + rest[0], at_greedy + rest[1])
+    return _LossModel(
+        logged + rest[0], at_greedy + rest[1], float(np.quantile(np.abs(losses - logged - rest[0]), 0.999))
+    )
 
 
-def _weights(log: Log, actions: Actions, logger: _Logger, greedy: Floats, bandwidth: float) -> Floats:
+def _weights(log: Log, actions: Actions, logger: Logger, greedy: Floats, bandwidth: float) -> Floats:
     """For a round near the policy's action, one over the chance of that. 0 for the others."""
     centres = actions.all_to_unit(greedy)
     low, high = (actions.all_nearest(centres + side * bandwidth, actions.range) for side in (-1, 1))
@@ -112,8 +100,7 @@ def _try(bandwidth: float, weights: Floats, losses: Floats, model: _LossModel) -
     residuals, sample_size = losses - model.logged, 1 / float(weights @ weights)
     correction = float(weights @ residuals)
     influences = (model.greedy - model.greedy.mean()) / len(losses) + weights * (residuals - correction)
-    # Few rounds may hold none of the rare large losses that the whole log shows to be possible.
-    error = np.sqrt(influences @ influences * (1 + 4 / sample_size) + residuals.var() * 4 / sample_size**2)
+    error = np.sqrt(influences @ influences * (1 + 4 / sample_size) + _UNSEEN * (model.largest / sample_size) ** 2)
     bias = _DOUBT * abs(float(weights @ (model.logged - model.greedy)))
     return _Trial(bandwidth, float(model.greedy.mean()) + correction, float(error), bias, sample_size)
 
@@ -141,8 +128,8 @@ def evaluate(log: Log, greedy: Floats, actions: Actions, is_label: Ints) -> Esti
             "Use a longer log, or one that explores more widely."
         )
     best = min(_without_contradicted(trials), key=lambda trial: trial.error**2 + trial.bias**2)
-    # Where the log does not cover a context, only the model speaks.
-    margin = _Z * best.error + best.bias + uncovered * float(np.std(losses - model.logged))
+    # Where the log does not cover a context, its loss could be any of those in the log.
+    margin = _Z * best.error + best.bias + uncovered * float(np.ptp(np.quantile(losses, [0.005, 0.995])))
     mean, low, high = (origin + unit * (best.mean + side * margin) for side in (0, -1, 1))
     return Estimate(mean, low, high, origin, best.sample_size, uncovered, float(best.bandwidth))
 

@@ -1,19 +1,28 @@
-"""Learning from a log: rounds that some other policy played."""
+"""Learning from a log: rounds that some other policy played.
+
+The log is thinned at random until it looks like auto's own play: symmetric around the current policy, and near it.
+After each refit it is thinned anew, around the better policy.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from pbco_dist.base.jit import Floats
-from pbco_dist.learners.auto import model, regression
+from pbco_dist.learners.auto import model
 from pbco_dist.learners.auto.design import Design
 from pbco_dist.learners.auto.history import Rounds
-from pbco_dist.learners.auto.player import WIDEST, Player, one_thread
+from pbco_dist.learners.auto.logger import Logger
+from pbco_dist.learners.auto.model import Model
+from pbco_dist.learners.auto.player import NARROWEST, WIDEST, Player, one_thread
 
 # Rows, and refits on them. The parts settle on a sample, and the last refits see the most.
-_STAGES = ((4_000, 10), (30_000, 4), (500_000, 2))
+_STAGES = ((6_000, 14), (40_000, 3), (500_000, 2))
 _MOST_VALUES = 1 << 23
+_FURTHEST = 2.0  # spreads from the log's own centre, beyond which it has too few rounds to be centred on
+_OF_OWN, _OF_LOG = 4.0, 0.55  # "near" is the larger of these multiples of auto's own deviation and of the log's
 _WIDENING = 1.5  # play goes on at most this much wider than the log's
+_FEWEST_ROWS = 8
 _LEAST_DEVIATION = 0.005  # of the action range, after a log that hardly explored
 
 
@@ -28,34 +37,57 @@ class Log(NamedTuple):
         return Log(contexts, actions, losses, None if self.densities is None else self.densities[rows])
 
 
-def learn(player: Player, log: Log) -> None:
-    """The logging policy's centre is estimated, which gives each action a mirror. Then the log is history like any."""
-    log = log.take(slice(-min(_STAGES[-1][0], _MOST_VALUES // max(log.contexts.shape[1], 1)), None))
-    actions, count = player.actions.all_to_unit(log.actions), len(log.losses)
-    with one_thread()(), np.errstate(all="ignore"):
-        design = Design(log.contexts, player.label_flags(log.contexts))
-        centre = regression.additive_fit(design, actions)
-    deviation = min(max(float(np.std(actions - centre.fitted)), _LEAST_DEVIATION), WIDEST)
-    numbers, mirrors = player.count + 1.0 + np.arange(count), (2 * centre.fitted - actions).clip(0, 1)
-    rows = np.column_stack(
-        [numbers, actions, mirrors, np.full(count, deviation), log.losses, np.zeros(count), log.contexts]
-    )
+class _Thinner:
+    def __init__(self, player: Player, log: Log) -> None:
+        self._log, self._actions = log, player.actions.all_to_unit(log.actions)
+        self._numbers, self._luck = player.count + 1.0 + np.arange(len(log.losses)), player.rng.random(len(log.losses))
+        guess = player.model.aim(log.contexts)[0].clip(0, 1) if player.model.loss_unit else None
+        with one_thread()(), np.errstate(all="ignore"):
+            self.design = Design(log.contexts, player.label_flags(log.contexts))
+            self.logger = Logger(self.design, self._actions, guess)
 
-    found = player.model
-    if not found.loss_unit:
-        found = model.following(design.knots, centre.table, centre.intercept, deviation)
+    def rows(self, around: Model, most: int) -> Floats:
+        """For the history, from a sample of at most so many rounds."""
+        rows, logger = slice(None, None, -(-len(self._actions) // most)), self.logger
+        contexts, actions = np.ascontiguousarray(self._log.contexts[rows]), self._actions[rows]
+        (ideals, _, widths), reach = around.aim(contexts), _FURTHEST * logger.spreads[rows]
+        centres = ideals.clip(logger.centres[rows] - reach, logger.centres[rows] + reach)
+        near = np.maximum(_OF_OWN * around.shape.unit * widths, _OF_LOG * logger.deviation)
+        mirrors = 2 * centres - actions
+        symmetry = np.minimum((logger.heights(mirrors, rows) + 1) / (logger.heights(actions, rows) + 1), 1)
+        is_kept = self._luck[rows] < symmetry * np.exp(-(((actions - centres) / near) ** 2) / 2)
+        deviations = np.maximum(np.minimum(near, logger.deviation), NARROWEST)
+        columns = (self._numbers[rows], actions, mirrors.clip(0, 1), deviations, self._log.losses[rows], 0 * actions)
+        return np.column_stack([*(own[is_kept] for own in columns), contexts[is_kept]])
+
+
+def learn(player: Player, log: Log) -> None:
+    count, is_new = len(log.losses), not player.model.loss_unit
+    log = log.take(slice(-min(_STAGES[-1][0], _MOST_VALUES // max(log.contexts.shape[1], 1)), None))
+    thinner, found = _Thinner(player, log), player.model
+    deviation = min(max(thinner.logger.deviation, _LEAST_DEVIATION), WIDEST)
+    if is_new and len(log.losses) >= _FEWEST_ROWS:
+        centre = thinner.logger.additive
+        found = model.following(thinner.design.knots, centre.table, centre.intercept, deviation)
     player.history.widen(log.contexts.shape[1])
-    everything, widest = np.vstack([player.history.in_order(), rows]), max(_WIDENING * deviation, found.shape.unit)
-    player.count, player.observed, player.logged = (
-        player.count + count,
-        player.observed + count,
-        player.observed + count,
-    )
-    for size, refits in _STAGES if not player.model.loss_unit else _STAGES[-1:]:
-        rounds = Rounds.of(everything[:: -(-len(everything) // size)])
-        parts = player.settings.parts._replace(forgetting=False)
-        parts = parts._replace(trees=parts.trees and size == _STAGES[-1][0])
+    player.count, player.observed = player.count + count, player.observed + count
+    own, widest = player.history.in_order(), min(max(_WIDENING * deviation, found.shape.unit), WIDEST)
+    # Rounds that its own copies played need no more than a refit.
+    is_replay = thinner.logger.is_guessed
+    for size, refits in ((_STAGES[-1][0], 1),) if is_replay else _STAGES:
+        parts, is_last = player.settings.parts, size == _STAGES[-1][0]
+        # While the policy is far off, its errors would pass for noise, drift and interactions.
+        parts = (
+            parts
+            if is_replay
+            else parts._replace(
+                forgetting=False, trees=parts.trees and is_last, noise_scale=parts.noise_scale and is_last
+            )
+        )
         for _ in range(refits):
-            found = player.refitted(found._replace(rows_at_trees=0), rounds, parts, min(widest, WIDEST))
+            rows = thinner.rows(found, size)
+            rounds = Rounds.of(np.vstack([own[:: 1 + len(own) // size], rows]))
+            found = player.refitted(found if is_replay else found._replace(rows_at_trees=0), rounds, parts, widest)
+    player.logged = player.logged if is_replay else player.observed
     player.history.extend(rows)
     player.adopt(found)

@@ -7,8 +7,8 @@ from pbco_dist.learners.auto import additive, shape
 from pbco_dist.learners.auto.additive import Additive
 from pbco_dist.learners.auto.draft import Draft
 
-LARGEST_LOG_SCALE = 4.0
-_FEWEST_ROWS, _SAMPLE = 200, 16384
+LARGEST_LOG_SCALE = 2.0  # a wider span would let the policy's own errors pass for noise
+_FEWEST_ROWS, _SAMPLE = 500, 16384
 _EVIDENCE = 5.0  # standard errors
 _LARGEST_SIZE = 6.0  # of one residual, over the mean size
 # If the noise's mean size is below this share of its deviation, rare events make it, and a scale would explain away

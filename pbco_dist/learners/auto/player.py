@@ -19,7 +19,9 @@ _NEAR_INITIAL = 0.01
 _GENTLE_ROUNDS = 10  # from `initial`, the deviation grows at most as √(1 + losses / this)
 _INTEGER_DEVIATION = 0.22  # the least, in steps: a neighbour is then tried at least once in 50 rounds
 
-_PER_MOVE = 1.5  # where a refit has moved the policy, exploration is at least this many times as wide
+# Where a refit has moved the policy by more than a share of the usual deviation, exploration is this many times as
+# wide as the excess.
+_PER_MOVE, _USUAL_MOVE = 3.0, 0.75
 # Few losses can look more certain than they are. So from the first of these counts the deviation falls at most as 1/n,
 # and from the second as 1/n².
 _WIDE_ROWS, _HASTY_ROWS = 14, 100
@@ -88,13 +90,15 @@ class Player:
             trees.lightgbm()  # now, and not as a pause in the middle of play
 
     def act(self, x: Floats, allowed: Range | None = None) -> Decision:
+        if self.observed >= self.watched + self._batch:
+            self._watch()
         if self.observed >= self.refit_at:
             self.adopt(self.latest())
         actions, allowed = self.actions, allowed or self.actions.range
         self._aim(self.model.policy, self.model.earlier, x[None], self._inputs, self._out)
         (centre, _, width, doubt), (earlier, _, _, _) = self._out.tolist()
         usual, moved = self.model.shape.unit * width, abs(centre - earlier - self.model.common_move)
-        deviation = min(max(usual, _PER_MOVE * moved, doubt), self._widest)
+        deviation = min(max(usual, _PER_MOVE * (moved - _USUAL_MOVE * usual), doubt), self._widest)
         low, high = (0.0, 1.0) if allowed is actions.range else map(actions.to_unit, allowed)
         centre = min(max(centre, low), high)
         if actions.is_integer:
@@ -122,8 +126,6 @@ class Player:
         row[:CONTEXT] = decision.number, action, mirror, decision.memo[1], loss, self.count - decision.number
         row[CONTEXT : CONTEXT + len(x)] = x
         self.observed += 1
-        if self.observed >= self.watched + self._batch:
-            self._watch()
 
     def latest(self) -> Model:
         """The model that the next action will come from."""
@@ -164,25 +166,30 @@ class Player:
         self.refit_at = self.observed + max(int(size * _GROWTH[size > _LONG_HISTORY]), _FIRST_REFIT // 2)
         self._prepare()
 
-    def _settled(self) -> Floats:
-        """The history, less the rounds among which losses are on their way: those that came first may be biased."""
+    def _settled(self, latest: int | None = None) -> Floats:
+        """The history in order, up to where losses are still on their way: those that came first may be biased."""
         self.history.widen(len(self.is_label))
-        rows = self.history.in_order()
-        rows = rows[np.searchsorted(rows[:, NUMBER], self.model.first_number) :]
-        if not (self.open and len(rows)):
-            return rows
-        wait = min(rows[:, DELAY].max(), max((self.count - rows[0, NUMBER]) / 2, _PATIENCE))
+        rows = self.history.rows
+        if latest and not self.open and not rows[-latest:, DELAY].any():
+            return rows[-latest:]
+        numbers = np.ascontiguousarray(rows[:, NUMBER])
+        frontier = self._frontier(numbers, rows[:, DELAY]) if self.open and len(rows) else math.inf
+        kept = np.flatnonzero((numbers >= self.model.first_number) & (numbers <= frontier))
+        return rows[kept[np.argsort(numbers[kept], kind="stable")][-(latest or 0) :]]
+
+    def _frontier(self, numbers: Floats, delays: Floats) -> float:
+        wait = min(delays.max(), max((self.count - numbers.min()) / 2, _PATIENCE))
         if self.count < _YOUNG and sum(number <= self.count - wait for number in self.open) > _FEW_OPEN * self.count:
             wait = max(wait, _PATIENCE)
-        frontier = max(min(self.open), self.count - wait)
-        return rows[: np.searchsorted(rows[:, NUMBER], frontier, "right")]
+        return max(min(self.open), self.count - wait)
 
     def _watch(self) -> None:
         self.watched, old = self.observed, self.model
         if not (self.settings.parts.forgetting and old.rows >= 4 * change.BATCH and old.loss_unit):
             return
-        self.history.widen(len(self.is_label))
-        batch = Rounds.of(self.history.rows[-self._batch :])
+        batch = Rounds.of(self._settled(self._batch))
+        if len(batch.numbers) < change.BATCH or batch.numbers[0] <= old.last_number:
+            return
         means, deviations = old.expect(batch.contexts, batch.actions)
         surprises = batch.losses - means
         if change.has_jumped(surprises, deviations, 0.0 if math.isnan(self.level) else self.level):

@@ -11,7 +11,7 @@ from pbco_dist.learners.auto.kernels import Forest
 NO_FOREST = Forest(*(np.zeros(0, kind) for kind in (np.int64, np.int64, np.float64, np.int64, np.int64)))
 
 _MOST_TREES, _PATIENCE = 60, 4
-_EVIDENCE = 1.5  # standard errors by which the trees must lower the held-out error
+_EVIDENCE = 1.0  # standard errors by which the trees must lower the held-out error
 _LIGHT, _THINNING = 0.6, 4  # of this share of the rows, those of least weight, every fourth stands for four
 REPEATABLE = {"use_missing": False, "num_threads": 1, "deterministic": True, "force_row_wise": True, "verbosity": -1}
 _SETTINGS: dict[str, Any] = {

@@ -1,0 +1,70 @@
+"""auto's speed, pauses and memory. Needs the `bench` extra. Usage: bench_auto.py [round] [fit] [memory]"""
+
+import sys
+import time
+from collections.abc import Callable
+
+import lightgbm
+import numpy as np
+import psutil
+from bench_library import CONTEXTS, ROUNDS, TARGETS, D, least_seconds, peer_loop
+
+from pbco_dist import Learner, make_learner
+
+CURVED = TARGETS + 3 * CONTEXTS[:, 0] * CONTEXTS[:, 1]
+
+
+def _play(learner: Learner, targets: np.ndarray, rounds: int, is_timed: bool = False) -> float:
+    """Returns the longest `act`, if timed."""
+    noise, longest = np.random.default_rng().normal(0, 0.1, rounds).tolist(), 0.0
+    for x, target, own in zip(CONTEXTS[:rounds], targets[:rounds].tolist(), noise, strict=True):
+        started = time.perf_counter() if is_timed else 0.0
+        decision = learner.act(x)
+        if is_timed:
+            longest = max(longest, time.perf_counter() - started)
+        learner.observe(decision, abs(decision.action - target) + own)
+    return longest
+
+
+def _seconds(run: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    run()
+    return time.perf_counter() - started
+
+
+def a_round() -> None:
+    _play(make_learner("auto", D), CURVED, 3000)
+    peer = least_seconds(peer_loop) / ROUNDS
+    print(f"Vowpal Wabbit from Python: {peer * 1e6:.1f} µs a round")
+    for name, targets in (("linear", TARGETS), ("with an interaction", CURVED)):
+        for rounds in (10_000, 100_000, 500_000):
+            ours = _seconds(lambda: _play(make_learner("auto", D), targets, rounds)) / rounds  # noqa: B023
+            print(f"{name}, {rounds:,} rounds: {ours * 1e6:.1f} µs a round, {ours / peer:.2f}x the peer's time")
+        print(f"  the longest pause: {_play(make_learner('auto', D), targets, 200_000, True):.2f} s", flush=True)
+
+
+def fit() -> None:
+    rng = np.random.default_rng(0)
+    x = rng.random((1_000_000, 12))
+    actions = rng.normal(50, 15, len(x)).clip(0, 100)
+    losses = np.abs(actions - 30 - 20 * x[:, 0] - 30 * x[:, 1] * x[:, 2]) + rng.normal(0, 3, len(x))
+    make_learner("auto", action_range=(0, 100)).fit(x[:3000], actions[:3000], losses[:3000])
+    data = np.column_stack([x, actions])
+    trees = _seconds(lambda: lightgbm.train({"verbosity": -1}, lightgbm.Dataset(data, losses)))
+    ours = _seconds(lambda: make_learner("auto", action_range=(0, 100)).fit(x, actions, losses))
+    print(f"fit on 10^6 x 12: {ours:.1f} s, {ours / trees:.2f}x LightGBM's default fit on all cores ({trees:.1f} s)")
+
+
+def memory() -> None:
+    learner = make_learner("auto", D)
+    for million in range(1, 11):
+        for _ in range(2):
+            _play(learner, TARGETS, 500_000)
+        if million in (1, 3, 10):
+            print(f"after {million} million rounds: {psutil.Process().memory_info().rss / 1e6:.0f} MB", flush=True)
+
+
+if __name__ == "__main__":
+    for title, benchmark in (("round", a_round), ("fit", fit), ("memory", memory)):
+        if title in sys.argv[1:] or not sys.argv[1:]:
+            benchmark()
