@@ -2,6 +2,7 @@
 
 import sys
 
+import numpy as np
 from sweeps import print_row, run, shown
 
 from pbco_dist.analysis.stats import ratio
@@ -22,7 +23,10 @@ def against_more_particles(output: str) -> None:
         shared = f"learner=kexp d={tuned.d} loss={tuned.keys['loss']} learner.eta_scale={scale!r} instances=20"
         (many,) = run(output, f"{shared} learner.net=particles learner.points=4096")
         others = run(output, f"{shared} learner.net=gaussian,particles")
-        print_row(tuned.title, f"{scale:.3g}", *(f"{cell.form} {shown(ratio(cell, many))}" for cell in others))
+        medians = (f"{np.median(cell.final) / np.median(many.final):.2f}" for cell in others)
+        print_row(
+            tuned.title, f"{scale:.3g}", *(f"{cell.form} {shown(ratio(cell, many))}" for cell in others), *medians
+        )
 
 
 if __name__ == "__main__":

@@ -77,9 +77,9 @@ def _main() -> int:
     algorithm = Auto.parse({key: getattr(given, key) for key in ("scale", "integer", "failure_loss")})
     keys = {field.name: getattr(given, field.name) for field in fields(Request)[1:]}
     request = Request(given.loss or given.reward or vowpal_text.COST, **keys)
-    columns = (given.action, given.density) if given.action else (vowpal_text.ACTION, vowpal_text.DENSITY)
+    action, density = (given.action, given.density) if given.action else (vowpal_text.ACTION, vowpal_text.DENSITY)
     try:
-        dataset, log = log_file.read_log(given.log, request, *columns, bool(given.reward))
+        dataset, log = log_file.read_log(given.log, request, action, density, bool(given.reward))
     except InputError as error:
         if vowpal_text.COST not in str(error) or given.action:
             raise
@@ -95,7 +95,7 @@ def _main() -> int:
     lesson.learner.save(given.output / "learner.zip")
     print(f"\nLearner: {given.output / 'learner.zip'}")
     if found := policy.dependences(dataset, lesson.learner.predict):
-        policy.draw(found, columns[0]).savefig(given.output / "policy.png", dpi=120)
+        policy.draw(found, action).savefig(given.output / "policy.png", dpi=120)
         print(f"How its action depends on the main features: {given.output / 'policy.png'}")
     return 0 if lesson.estimate else FAILED
 

@@ -25,7 +25,7 @@ def job():
     path = paths[rng.integers(len(paths))]
     with path.open("rb") as file:
         file.seek(rng.integers(path.stat().st_size - PIECE))
-        return file.read(PIECE), {"kind": path.suffix, "link_mb_per_s": 10 ** rng.uniform(0.5, 2.5)}
+        return file.read(PIECE), {"kind": path.suffix, "link_mb_per_s": 10 ** rng.uniform(1, 3)}
 
 
 def microseconds(piece, context, level):
@@ -47,5 +47,5 @@ for step in range(ROUNDS):
 fixed = np.mean(every_level, axis=0)
 print(f"mean µs: {np.mean(learnt):.0f} learnt, {fixed[DEFAULT]:.0f} at zlib's default, ", end="")
 print(f"{fixed.min():.0f} at the best fixed level ({fixed.argmin()})")
-for speed in (4, 200):
+for speed in (12, 500):
     print(f"source on a link of {speed} MB/s: level {learner.predict({'kind': '.py', 'link_mb_per_s': speed}):.0f}")

@@ -51,7 +51,7 @@ def refit(old: Model, rounds: Rounds, is_label: Ints, parts: Parts, narrowest: f
     additive, forest = ideal.fit(draft, steps, had_trees, tries_trees)
     draft.fit_shape()
 
-    freedom = max(additive.freedom, 1 + np.count_nonzero(design.lines.any(axis=2))) + len(forest.roots)
+    freedom = max(additive.freedom, 1.0 + int(design.lines.any(axis=2).sum())) + len(forest.roots)
     moves = draft.ideals - before
     narrowest = min(max(narrowest, exploration.unrest(moves, draft.widths, draft.shape.unit)), widest)
     offset, deviation = exploration.choose(draft.shape, min(freedom / count, 1.0), rise, narrowest, widest)

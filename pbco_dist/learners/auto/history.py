@@ -24,7 +24,8 @@ class Rounds(NamedTuple):
 
     @classmethod
     def of(cls, rows: Floats) -> "Rounds":
-        return cls(*np.ascontiguousarray(rows[:, :DELAY].T), np.ascontiguousarray(rows[:, CONTEXT:]))
+        numbers, actions, mirrors, deviations, losses = np.ascontiguousarray(rows[:, :DELAY].T)
+        return cls(numbers, actions, mirrors, deviations, losses, np.ascontiguousarray(rows[:, CONTEXT:]))
 
 
 class History:

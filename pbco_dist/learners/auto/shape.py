@@ -4,7 +4,7 @@ It is kept at nodes that are dense near 0 and ever further apart, in units of th
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,7 +40,8 @@ class Spots(NamedTuple):
 
     def share_out(self, amounts: Floats | float) -> Floats:
         above = self.fraction * amounts
-        return np.bincount(self.below, amounts - above, len(NODES)) + np.bincount(self.below + 1, above, len(NODES))
+        lower: Any = np.bincount(self.below, amounts - above, len(NODES))
+        return lower + np.bincount(self.below + 1, above, len(NODES))
 
 
 class Shape(NamedTuple):

@@ -8,7 +8,8 @@ from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import Floats
 from pbco_dist.learners.auto.kernels import Forest
 
-NO_FOREST = Forest(*(np.zeros(0, kind) for kind in (np.int64, np.int64, np.float64, np.int64, np.int64)))
+_NONE = np.zeros(0, np.int64)
+NO_FOREST = Forest(_NONE, _NONE, np.zeros(0), _NONE, _NONE)
 
 _MOST_TREES, _PATIENCE = 60, 4
 _EVIDENCE = 1.0  # standard errors by which the trees must lower the held-out error
@@ -51,7 +52,7 @@ def grow(inputs: Floats, targets: Floats, weights: Floats, is_held_out: np.ndarr
         data.create_valid(inputs[test], targets[test] / unit, weight=weights[test], params=_SETTINGS), "held out"
     )
     errors = [float(np.average((targets[test] / unit) ** 2, weights=weights[test]))]
-    while len(errors) <= min(_MOST_TREES, np.argmin(errors) + _PATIENCE) and not booster.update():
+    while len(errors) <= min(_MOST_TREES, int(np.argmin(errors)) + _PATIENCE) and not booster.update():
         errors.append(booster.eval_valid()[0][2])
     if not (count := int(np.argmin(errors))):
         return NO_FOREST
