@@ -309,3 +309,12 @@ def test_bad_calls_are_refused_and_change_nothing():
     learner.observe(decision, 1.0)
     twin.observe(other, 1.0)
     assert (run(learner, noisy, X[:100]) == run(twin, noisy, X[:100])).all()
+
+
+def test_it_finds_the_contexts_in_which_the_next_whole_number_is_better():
+    """As with a compression level: 0 is best on a fast link, 1 on a slow one, and the others never."""
+    seconds, sizes = np.array([8, 280, 300, 340, 390, 520, 720, 830]), np.array([16384, *[5000] * 7])
+    speeds = 10 ** (1 + 2 * X[:, :1])
+    learner = auto(action_range=(0, 7), integer=True)
+    run(learner, lambda t, a: (seconds[int(a)] + sizes[int(a)] / speeds[t, 0]) * (1 + NOISE[t] / 10), speeds)
+    assert learner.predict([[12], [500]]).tolist() == [1, 0]

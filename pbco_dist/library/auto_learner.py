@@ -55,12 +55,7 @@ class AutoLearner(Learner):
                 played = as_number(played, "action")
             if not low <= played <= high:
                 raise InputError(f"The action {played} is outside the learner's range, [{low:.6g}, {high:.6g}].")
-            if not (
-                hasattr(memo := decision.memo, "__len__")
-                and len(memo) == 2
-                and low <= memo[0] <= high
-                and 0 < memo[1] < np.inf
-            ):
+            if not _is_memo(decision.memo):
                 raise InputError("The decision's memo was changed after act().")
             self._player.record(decision, self._contexts.again(decision.context), played, loss)
 
@@ -133,6 +128,14 @@ class AutoLearner(Learner):
 
     def __repr__(self) -> str:
         return f"<Learner auto, {self._player.count} decisions>"
+
+
+def _is_memo(memo: Any) -> bool:
+    try:
+        drawn, mirror, deviation = memo
+        return bool(0 <= drawn <= 1 and 0 <= mirror <= 1 and 0 < deviation < np.inf)
+    except (TypeError, ValueError):
+        return False
 
 
 def _column(values: Any, name: str) -> Floats:

@@ -40,6 +40,9 @@ class Log(NamedTuple):
 class _Thinner:
     def __init__(self, player: Player, log: Log) -> None:
         self._log, self._actions = log, player.actions.all_to_unit(log.actions)
+        if player.actions.is_integer:  # any draw that rounds to the action could have played it
+            drawn = (log.actions + player.rng.uniform(-0.5, 0.5, len(log.actions))).clip(*player.actions.range)
+            self._actions = player.actions.all_to_unit(drawn)
         self._numbers, self._luck = player.count + 1.0 + np.arange(len(log.losses)), player.rng.random(len(log.losses))
         guess = player.model.aim(log.contexts)[0].clip(0, 1) if player.model.loss_unit else None
         with one_thread()(), np.errstate(all="ignore"):

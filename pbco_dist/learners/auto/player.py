@@ -106,11 +106,13 @@ class Player:
         if not self.draws:
             self.draws = self.rng.standard_normal(_DRAWN_AHEAD).tolist()
         away = deviation * self.draws.pop()
-        action, mirror = actions.nearest(centre + away, allowed), actions.nearest(centre - away, allowed)
+        # It learns from the draw before rounding: whole numbers alone would not show which way the next one lies.
+        memo = min(max(centre + away, low), high), min(max(centre - away, low), high), deviation
+        action = actions.nearest(centre + away, allowed)
         self.count += 1
         self.open.add(self.count)
         density, probability = actions.chance(action, centre, deviation, allowed)
-        return Decision(action, x, (mirror, deviation), density, probability, self.count, self.owner, action)
+        return Decision(action, x, memo, density, probability, self.count, self.owner, action)
 
     def observe(self, decision: Decision, loss: float) -> None:
         self.record(decision, decision.context, decision.action, loss)
@@ -119,11 +121,12 @@ class Player:
         self.open.discard(decision.number)
         if self.settings.failure_loss is not None and loss >= self.settings.failure_loss:
             return
-        action, mirror = self.actions.to_unit(played), self.actions.to_unit(decision.memo[0])
-        if played != decision.chosen and decision.chosen is not None:  # the draw is still random, so the pair moves
-            mirror = min(max(mirror + action - self.actions.to_unit(decision.chosen), 0.0), 1.0)
+        action, mirror, deviation = decision.memo
+        if played != decision.chosen:  # the draw is still random, so the pair moves as one
+            action, drawn = self.actions.to_unit(played), action
+            mirror = min(max(mirror + action - drawn, 0.0), 1.0)
         row = self.history.next_row(len(x))
-        row[:CONTEXT] = decision.number, action, mirror, decision.memo[1], loss, self.count - decision.number
+        row[:CONTEXT] = decision.number, action, mirror, deviation, loss, self.count - decision.number
         row[CONTEXT : CONTEXT + len(x)] = x
         self.observed += 1
 
@@ -142,6 +145,8 @@ class Player:
         narrowest = max(
             NARROWEST, FIRST_DEVIATION * _WIDE_ROWS / len(rounds.losses) * min(_HASTY_ROWS / len(rounds.losses), 1)
         )
+        if self.actions.is_integer:
+            narrowest = max(narrowest, _INTEGER_DEVIATION * self.actions.step(float(np.median(rounds.actions))))
         widest = min(widest, self.widest())
         is_label = self.label_flags(rounds.contexts)
         with one_thread()(), np.errstate(all="ignore"):
