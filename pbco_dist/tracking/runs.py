@@ -54,9 +54,14 @@ class Runs:
     def _store_tag(self) -> str:
         return re.sub("[^0-9a-f]", "", self._marker["id"])  # it goes into a query
 
+    @property
+    def _view_tag(self) -> str:
+        """Empty in the output's own database: a copy gets a new id with its first sweep, and open links must last."""
+        return "" if self.is_embedded else self._store_tag
+
     def link(self, server: str | None = None, mode: str = "CHART") -> str:
         root = server or redact(self.uri).replace("***@", "").rstrip("/")
-        return root + view.page(self.experiment, self._store_tag, mode) if self.experiment else root
+        return root + view.page(self.experiment, self._view_tag, mode) if self.experiment else root
 
     def open(self) -> None:
         """Reach the experiment and its saved view, and touch no run."""
@@ -75,7 +80,7 @@ class Runs:
             self.experiment = found.experiment_id
             if found.lifecycle_stage != "active":  # its name cannot be used for a new one
                 self._client.restore_experiment(self.experiment)
-        for key, value in view.tags(self._store_tag).items():
+        for key, value in view.tags(self._view_tag).items():
             if found is None or found.tags.get(key) != value:
                 self._client.set_experiment_tag(self.experiment, key, value)
 

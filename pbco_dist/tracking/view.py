@@ -15,11 +15,12 @@ def page(experiment: str, store_tag: str, mode: str = "CHART") -> str:
 
 def tags(store_tag: str) -> dict[str, str]:
     """The experiment's tag that holds the view."""
+    of_store = f"tags.`pbco.store` = '{store_tag}' AND " if store_tag else ""
     view = {
-        # Without their parent, runs are listed side by side instead of folded into one row.
-        "searchFilter": f"tags.`pbco.store` = '{store_tag}' AND tags.`pbco.version` = 'current'",
-        "orderByKey": "attributes.start_time",
-        "orderByAsc": False,
+        "searchFilter": of_store + "tags.`pbco.version` = 'current'",
+        # Running cells first. Sorted by time, the cells would be folded into their parent's row.
+        "orderByKey": "metrics.`progress`",
+        "orderByAsc": True,
         "selectedColumns": _COLUMNS,
         "runsHiddenMode": "SHOW_ALL",
         "compareRunSections": [
