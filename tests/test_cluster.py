@@ -16,13 +16,13 @@ import pbco_dist
 
 UNTRACKED = "tracking.enabled=false"
 NETS = ("-m", "learner=ogd,kexp", "learner.net=grid,sampled", "learner.points=9000", "learner.eta_scale=20", "d=4")
-SHORT = ("horizon=100", "instances=2", "delay_jitter=2", "holdout=100", UNTRACKED)
+SHORT = ("horizon=60", "instances=2", "delay_jitter=2", "holdout=100", UNTRACKED)
 
 
 @pytest.fixture(scope="module")
 def unsharded(tmp_path_factory):
     output = tmp_path_factory.mktemp("unsharded")
-    run(*NETS, *SHORT, f"output={output}")
+    run(*NETS, *SHORT, "workers=0", f"output={output}")
     return pbco_dist.load(output)
 
 

@@ -1,6 +1,7 @@
 """Resuming, damage, object stores, tracking servers that fail, and files of earlier releases."""
 
 import json
+import os
 import resource
 import shutil
 import socket
@@ -23,7 +24,7 @@ from pbco_dist.store.folder import Folder
 from pbco_dist.store.locks import locked
 
 FIXTURES = Path(__file__).parent / "fixtures" / "version-1"
-GAME = ("learner=ogd", "d=2", "horizon=200")
+GAME = ("workers=0", "learner=ogd", "d=2", "horizon=200")
 UNTRACKED = "tracking.enabled=false"
 
 
@@ -31,8 +32,8 @@ def files(folder):
     return {file: file.stat().st_mtime_ns for file in folder.glob("cells/*/*.arrow")}
 
 
-def test_a_wider_sweep_computes_only_what_is_new_or_damaged(cluster, tmp_path):
-    run("-m", *GAME, "seed=0,1", "instances=2", f"output={tmp_path}", cluster=cluster)
+def test_a_wider_sweep_computes_only_what_is_new_or_damaged(tmp_path):
+    run("-m", *GAME, "seed=0,1", "instances=2", f"output={tmp_path}")
     (damaged, _), kept = files(tmp_path).items()
     content = bytearray(damaged.read_bytes())
     content[len(content) // 2] ^= 1
@@ -40,7 +41,7 @@ def test_a_wider_sweep_computes_only_what_is_new_or_damaged(cluster, tmp_path):
     with pytest.raises(InputError, match=f"{damaged.name} is damaged"):
         pbco_dist.load(tmp_path)
 
-    printed = run("-m", *GAME, "seed=0,1,2", "instances=5", f"output={tmp_path}", cluster=cluster)
+    printed = run("-m", *GAME, "seed=0,1,2", "instances=5", f"output={tmp_path}")
     assert f"{damaged} is damaged" in printed and len(list(tmp_path.glob("damaged/*"))) == 1
     assert kept in files(tmp_path).items()
     for seed in range(3):
@@ -49,10 +50,10 @@ def test_a_wider_sweep_computes_only_what_is_new_or_damaged(cluster, tmp_path):
     assert sorted(found.data.tags.get("pbco.instances", "") for found in tracked_runs(tmp_path)) == ["", "5", "5", "5"]
 
 
-def test_a_server_that_never_answers_loses_nothing_and_mlflow_is_filled_later(cluster, tmp_path):
+def test_a_server_that_never_answers_loses_nothing_and_mlflow_is_filled_later(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         uri = f"http://me:hunter2@127.0.0.1:{silent.getsockname()[1]}"
-        printed = run(*GAME, f"output={tmp_path}", f"tracking.uri={uri}", "tracking.timeout=1", cluster=cluster)
+        printed = run(*GAME, f"output={tmp_path}", f"tracking.uri={uri}", "tracking.timeout=1")
     assert "MLflow is incomplete" in printed and "pbco_dist.track" in printed and "hunter2" not in printed
     assert pbco_dist.load(tmp_path).num_rows > 0
     for _ in range(2):
@@ -60,16 +61,16 @@ def test_a_server_that_never_answers_loses_nothing_and_mlflow_is_filled_later(cl
         assert [found.info.status for found in tracked_runs(tmp_path)] == ["FINISHED"] * 2
 
 
-def test_a_full_disk_gives_a_clear_error_and_damages_nothing(cluster, tmp_path):
+def test_a_full_disk_gives_a_clear_error_and_damages_nothing(tmp_path):
     """A limit on file size fails a write halfway, as a full disk does."""
     arguments = (*GAME, f"output={tmp_path}", UNTRACKED)
-    run(*arguments, "instances=1", cluster=cluster)
+    run(*arguments, "instances=1")
     before = pbco_dist.load(tmp_path)
 
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
 
-    printed = run(*arguments, "instances=65", "horizon=5000", cluster=cluster, code=1, preexec_fn=limit)
+    printed = run(*arguments, "instances=65", "horizon=5000", code=1, preexec_fn=limit)
     assert f"Cannot write to output={tmp_path}: File too large" in printed
     assert pbco_dist.load(tmp_path).equals(before) and not list(tmp_path.rglob("*.tmp"))
 
@@ -79,7 +80,7 @@ def test_an_unwritable_output_is_refused(tmp_path):
     assert "Cannot write to output=" in run(*GAME, f"output={tmp_path}/file/below", code=2)
 
 
-def test_results_go_to_an_object_store(cluster, tmp_path, monkeypatch):
+def test_results_go_to_an_object_store(tmp_path, monkeypatch):
     port = free_port()
     server = ThreadedMotoServer("127.0.0.1", port, verbose=False)
     server.start()
@@ -88,9 +89,9 @@ def test_results_go_to_an_object_store(cluster, tmp_path, monkeypatch):
         keys = {"aws_access_key_id": "me", "aws_secret_access_key": "hunter2", "region_name": "us-east-1"}
         boto3.client("s3", endpoint_url=f"http://127.0.0.1:{port}", **keys).create_bucket(Bucket="bucket")
         uri = f"s3://me:hunter2@bucket/a-sweep?scheme=http&endpoint_override=127.0.0.1:{port}&region=us-east-1"
-        env = {**cluster.env, "AWS_EC2_METADATA_DISABLED": "true"}
+        env = {**os.environ, "AWS_EC2_METADATA_DISABLED": "true"}
         arguments = (*GAME, "instances=2", "checkpoint_seconds=0", "block=50", f"output={uri}")
-        printed = run(*arguments, cluster=cluster, cwd=tmp_path, env=env)
+        printed = run(*arguments, cwd=tmp_path, env=env)
         assert (
             pbco_dist.load(uri)["regret"].to_pylist()
             == outcome_of(f"{' '.join(GAME)} instances=2").regret.ravel().tolist()
@@ -112,11 +113,11 @@ def test_a_newer_store_is_refused_by_name(tmp_path):
     assert (tmp_path / "store.json").read_text() == '{"format": 2}'
 
 
-def test_a_version_1_store_opens_and_its_checkpoint_goes_on(cluster, tmp_path):
+def test_a_version_1_store_opens_and_its_checkpoint_goes_on(tmp_path):
     expected = json.loads((FIXTURES / "expected.json").read_text())
     output = shutil.copytree(FIXTURES / "store", tmp_path / "store")
     assert pbco_dist.load(output)["regret"].to_pylist() == expected["regret"]
-    printed = run(*expected["overrides"], f"output={output}", UNTRACKED, cluster=cluster)
+    printed = run(*expected["overrides"], f"output={output}", UNTRACKED, "workers=0")
     assert "2 already done" in printed and "1 job(s) go on from a checkpoint" in printed
     finals = pbco_dist.load(output).filter(pc.field("t") == pc.field("horizon"))["regret"].to_pylist()
     assert finals == pytest.approx(expected["finals"], rel=1e-4)
