@@ -5,18 +5,10 @@ import oracles
 import pytest
 from helpers import linear_problem, outcome_of
 from scipy import stats
+from test_library import actions as play
 
 from pbco_dist import load_learner, make_learner, simulate
 from pbco_dist.learners.kexp.particles import cloud, moves
-
-
-def play(learner, contexts, targets):
-    actions = []
-    for x, target in zip(contexts, targets, strict=True):
-        decision = learner.act(x)
-        learner.observe(decision, abs(decision.action - target))
-        actions.append(decision.action)
-    return actions
 
 
 @pytest.mark.parametrize("action_set", ["ball", "box"])
