@@ -317,4 +317,6 @@ def test_it_finds_the_contexts_in_which_the_next_whole_number_is_better():
     speeds = 10 ** (1 + 2 * X[:, :1])
     learner = auto(action_range=(0, 7), integer=True)
     run(learner, lambda t, a: (seconds[int(a)] + sizes[int(a)] / speeds[t, 0]) * (1 + NOISE[t] / 10), speeds)
-    assert learner.predict([[12], [500]]).tolist() == [1, 0]
+    costs = seconds + sizes / speeds
+    fixed, greedy = costs.mean(axis=0).min(), costs[T, learner.predict(speeds).astype(int)].mean()
+    assert (fixed - greedy) / (fixed - costs.min(axis=1).mean()) > 0.75

@@ -68,7 +68,7 @@ def draw_band(axes: Any, t: np.ndarray, values: np.ndarray, style: Style, label:
     """Markers are staggered, so that curves which coincide can still be seen."""
     centre, low, high = band(values)
     every = (len(axes.lines) * 3 % 7, 7) if len(t) > 14 else 1
-    axes.plot(t, centre, label=text(label, 58), linewidth=1.5, markersize=4.5, markevery=every, **style)
+    axes.plot(t, centre, label=text(label, 50), linewidth=1.5, markersize=4.5, markevery=every, **style)
     axes.fill_between(t, low, high, color=style["color"], alpha=0.15, linewidth=0)
 
 

@@ -27,6 +27,11 @@ class Decision:
     owner: str = ""
     chosen: float | None = None
 
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        """Pickles of version 1 lack `chosen`."""
+        for name, value in {"chosen": None, **state[1]}.items():
+            setattr(self, name, value)
+
     def to_dict(self) -> dict[str, Any]:
         """Plain values that survive strict JSON exactly."""
         return {

@@ -14,7 +14,7 @@ _INERTIA = 0.07  # the share of all weight that holds the policy as it is, for c
 _LONGEST_STEP = 1.5  # in one refit, in deviations of the exploration that informs it
 _HELD_OUT = 6  # one round in so many judges the trees
 _GOLDEN = 0.6180339887  # picks those rounds with no period that a workload could share
-_FAMILIAR = 4.0  # rounds with a label that halve the doubt about it
+_FAMILIAR_FLAG, _FAMILIAR_LABEL = 4.0, 60.0  # rounds with it that halve the doubt. A row may have many rare flags.
 
 
 class Steps(NamedTuple):
@@ -75,4 +75,4 @@ def doubts(draft: Draft, table: Floats) -> Floats:
     if is_flag.any():
         effects[is_flag] = np.sqrt(np.mean(np.diff(table[is_flag, :2]) ** 2))
     is_used = np.arange(counts.shape[1]) < (knots.counts + is_label)[:, None]
-    return is_used * effects[:, None] / (1 + counts / _FAMILIAR)
+    return is_used * effects[:, None] / (1 + counts / np.where(is_label, _FAMILIAR_LABEL, _FAMILIAR_FLAG)[:, None])
