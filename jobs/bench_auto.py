@@ -37,10 +37,10 @@ def a_round() -> None:
     peer = least_seconds(peer_loop) / ROUNDS
     print(f"Vowpal Wabbit from Python: {peer * 1e6:.1f} µs a round")
     for name, targets in (("linear", TARGETS), ("with an interaction", CURVED)):
-        for rounds in (10_000, 100_000, 500_000):
+        for rounds in (10_000, 100_000):
             ours = _seconds(lambda: _play(make_learner("auto", D), targets, rounds)) / rounds  # noqa: B023
             print(f"{name}, {rounds:,} rounds: {ours * 1e6:.1f} µs a round, {ours / peer:.2f}x the peer's time")
-        print(f"  the longest pause: {_play(make_learner('auto', D), targets, 200_000, True):.2f} s", flush=True)
+        print(f"  the longest pause: {_play(make_learner('auto', D), targets, 160_000, True):.2f} s", flush=True)
 
 
 def fit() -> None:

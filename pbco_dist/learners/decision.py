@@ -27,9 +27,9 @@ class Decision:
     owner: str = ""
     chosen: float | None = None
 
-    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
-        """Pickles of version 1 lack `chosen`."""
-        for name, value in {"chosen": None, **state[1]}.items():
+    def __setstate__(self, state: tuple[dict[str, Any] | None, dict[str, Any]]) -> None:
+        """Pickles of version 1 lack `chosen`. The first part holds what a user's subclass adds."""
+        for name, value in {"chosen": None, **(state[0] or {}), **state[1]}.items():
             setattr(self, name, value)
 
     def to_dict(self) -> dict[str, Any]:
