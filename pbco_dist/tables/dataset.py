@@ -68,13 +68,17 @@ def prepare(table: RawTable, request: Request, beside: Sequence[int] = ()) -> Da
     )
 
 
+def _require_numbers(cells: Cells, complaint: str) -> None:
+    if not cells.complete(cells.as_numbers):
+        rows = min(map(cells.strangers, cells.as_numbers.values.values()), key=len, default=[0])
+        raise cells.refuse(int(rows[0]), complaint)
+
+
 def _numbers(cells: Cells, evidence: Evidence) -> Floats:
     """NaN for an empty cell."""
     if not cells.is_present.any():
         return np.full(len(cells), np.nan)
-    if not cells.complete(cells.as_numbers):
-        rows = min(map(cells.strangers, cells.as_numbers.values.values()), key=len, default=[0])
-        raise cells.refuse(int(rows[0]), "is not a number.")
+    _require_numbers(cells, "is not a number.")
     return np.array(cells.as_numbers.values[evidence.mark(cells)])
 
 
@@ -101,9 +105,7 @@ def _data_rows(table: RawTable, goal: int) -> tuple[RawTable, Cells, str]:
 
 def _targets(cells: Cells, evidence: Evidence) -> tuple[Floats, str, str]:
     """The values, how they were read, and a warning of wild ones."""
-    if not cells.complete(cells.as_numbers):
-        rows = min(map(cells.strangers, cells.as_numbers.values.values()), key=len, default=[0])
-        raise cells.refuse(int(rows[0]), "is not a number like the others, as adversary.target must be.")
+    _require_numbers(cells, "is not a number like the others, as adversary.target must be.")
     mark = evidence.mark(cells)
     targets = np.array(cells.as_numbers.values[mark])
     kinds.require_moderate(cells, targets, "Correct it, or empty the cell.")

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from pbco_dist.base.errors import InputError
-
-Range = tuple[float, float]
+from pbco_dist.problem.losses import Range
 
 _ROOT_2, _ROOT_2_PI = math.sqrt(2), math.sqrt(2 * math.pi)
 
@@ -59,13 +58,9 @@ class Actions:
             action = math.exp(action)
         if self.is_integer:
             action = float(math.floor(action + 0.5))
-        return (
-            allowed[0]
-            if action < allowed[0] or unit <= 0
-            else allowed[1]
-            if action > allowed[1] or unit >= 1
-            else action
-        )
+        if action < allowed[0] or unit <= 0:
+            return allowed[0]
+        return allowed[1] if action > allowed[1] or unit >= 1 else action
 
     def all_nearest(self, units: np.ndarray, allowed: Range) -> np.ndarray:
         actions = self._origin + self._span * units.clip(0, 1)

@@ -49,21 +49,24 @@ def fit(
     weights = weights / total
     mean, mass = float(weights @ targets), design.share_out(weights)
     found = Additive(table, mean, 0.0, 1.0, np.full(len(targets), mean))
-    noise = min(_noise(weights, targets - current), _noise(weights, targets - mean))
+    around_mean = _noise(weights, targets - mean)
+    noise = min(_noise(weights, targets - current), around_mean)
     if not noise > 0:
         return found
     scores, sizes = _scores(design.lines, design.share_out(weights * (targets - mean)), mass)
     variances = np.zeros(1 + 2 * len(table))
     of_curves, of_lines = variances[1 : 1 + len(table)], variances[1 + len(table) :]
-    of_lines[:] = _group_variances(scores[:, :1], sizes[:, :1], _noise(weights, targets - mean), _LINE_EVIDENCE)
+    of_lines[:] = _group_variances(scores[:, :1], sizes[:, :1], around_mean, _LINE_EVIDENCE)
     scores[of_lines > 0, 0] = sizes[of_lines > 0, 0] = 0
     variances[0] = _group_variances(scores.reshape(1, -1), sizes.reshape(1, -1), noise, evidence)[0]
     if not evidence or of_lines.any():  # a weak guess, which the fit then corrects
         variances[0] = max(variances[0], noise / max(sizes.max(initial=0), 1e-9))
     if variances[0] or extra is not None:
         found = _solve(design, targets, weights, noise, variances, extra)
-    bent = _without_lines(design, mass) if curves else None
-    for _ in range(2 * curves):  # a strong curve hides weak ones until it is fitted
+    if not curves:
+        return found
+    bent = _without_lines(design, mass)
+    for _ in range(2):  # a strong curve hides weak ones until it is fitted
         residuals = targets - found.fitted
         own_noise = _noise(weights, residuals) / max(1 - found.freedom / len(targets), 0.1)
         scores, sizes = _scores(bent, design.share_out(weights * residuals), mass)
@@ -109,8 +112,7 @@ def _noise(weights: Floats, residuals: Floats) -> float:
     return float(weighted @ weighted)
 
 
-def _scores(basis: Floats | None, residuals: Floats, mass: Floats) -> tuple[Floats, Floats]:
-    assert basis is not None
+def _scores(basis: Floats, residuals: Floats, mass: Floats) -> tuple[Floats, Floats]:
     return (basis @ residuals[:, :, None])[:, :, 0], (basis**2 @ mass[:, :, None])[:, :, 0]
 
 
