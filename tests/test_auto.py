@@ -218,7 +218,7 @@ def test_it_continues_exactly_after_a_save_and_predict_changes_nothing(tmp_path)
     run(learner, told, rows)
     late = learner.act(rows[0])
     learner.save(tmp_path / "learner")
-    assert len(learner._player.model.policy.forest.roots)
+    assert len(learner._player.model.policy.forest.roots) and learner._player.model.law
     copies = [load_learner(tmp_path / "learner"), pickle.loads(pickle.dumps(learner))]
     learner.observe(late, 3.0)
     expected = run(learner, told, rows[:900])
@@ -320,3 +320,23 @@ def test_it_finds_the_contexts_in_which_the_next_whole_number_is_better():
     costs = seconds + sizes / speeds
     fixed, greedy = costs.mean(axis=0).min(), costs[T, learner.predict(speeds).astype(int)].mean()
     assert (fixed - greedy) / (fixed - costs.min(axis=1).mean()) > 0.75
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_losses_that_are_distances_are_recognised_and_teach_faster(power):
+    targets, errors = IDEAL + 40 * (X[:, 0] - 0.5) * np.sin(9 * X[:, 1]) + 2 * NOISE, []
+    for is_on in (False, True):
+        learner = auto(distances=is_on)
+        actions = run(learner, lambda t, a: (7 * abs(a - targets[t])) ** power, X[:3000])
+        errors.append(np.abs(actions - targets[:3000]).mean())
+    law = learner._player.model.law
+    assert law.power == power and law.slope == pytest.approx(700, rel=0.1) and errors[1] < 0.9 * errors[0]
+
+
+@pytest.mark.parametrize(
+    "told", [noisy, sale, fall, lambda t, a: abs(a - IDEAL[t]) + 5, lambda t, a: 1.0 * (abs(a - IDEAL[t]) > 4)]
+)
+def test_other_losses_are_not_taken_for_distances(told):
+    learner = auto()
+    run(learner, told, X[:600])
+    assert learner._player.model.law is None

@@ -8,3 +8,4 @@ trees: true          # and interactions
 baseline: true       # subtract what context and time add to the loss
 noise_scale: true    # weigh and explore each context by the size of its noise
 forgetting: true     # drop old rounds when the problem changes
+distances: true

@@ -32,6 +32,10 @@ class _Functions(NamedTuple):
     groups: Ints  # with d columns: 0 for a shared line, 1 + its column for a curve, and 1 + d + it for a line
 
 
+def zero(design: Design) -> Additive:
+    return Additive(np.zeros(design.knots.values.shape), 0.0, 0.0, 0.0, np.zeros(len(design.places)))
+
+
 def fit(
     design: Design,
     targets: Floats,

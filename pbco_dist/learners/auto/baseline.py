@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from pbco_dist.base.jit import Floats
 from pbco_dist.learners.auto import additive
 from pbco_dist.learners.auto.draft import Draft
 from pbco_dist.learners.auto.model import Baseline
+from pbco_dist.learners.auto.shape import NODES
 
 _LEVEL_ROWS, _FEWEST_LEVELS = 32, 8  # the level may change every so many rounds
+_ERA, _FIRST_ERA = 0.78, 100  # each era starts at this share of the rounds at its end, but for the first so many
 _VARYING_SCALE = 0.1  # from this span on, the scale is a feature of the baseline
 
 
@@ -39,3 +42,24 @@ def fit_levels(draft: Draft) -> None:
     means -= np.median(means)
     spread = max(np.median(means**2) - 2 * np.median(noise), 0.0)
     draft.levels = (means * spread / (spread + noise + 1e-300))[blocks]
+    draft.levels += _trend(draft, weights, residuals - draft.levels)
+
+
+def _trend(draft: Draft, weights: Floats, residuals: Floats) -> Floats:
+    """A level for each era, from rounds at the same distance from the ideal.
+
+    Exploration narrows with time, so losses that fall with time would otherwise pass for a sharp dip in the shape.
+    """
+    ages = np.log(np.maximum(np.arange(1, draft.count + 1), _FIRST_ERA) / draft.count)
+    eras, nodes = (ages / np.log(_ERA)).astype(np.int64), len(NODES)
+    cells, size = eras * nodes + draft.spots.below, (eras[0] + 1) * nodes
+    mass, sums = (np.bincount(cells, own, size).reshape(-1, nodes) for own in (weights, weights * residuals))
+    shares = mass / (mass.sum(axis=0) + 1e-300)
+    matrix, scores = (
+        np.diag(mass.sum(axis=1) * (1 + 1e-6)) - shares @ mass.T,
+        sums.sum(axis=1) - shares @ sums.sum(axis=0),
+    )
+    levels = np.linalg.solve(matrix, scores)
+    noise = float(weights @ residuals**2) / draft.count
+    clarity = max(1 - noise * len(levels) / (levels @ scores + 1e-300), 0.0)
+    return (clarity * (levels - levels[0]))[eras]

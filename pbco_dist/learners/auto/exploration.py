@@ -7,13 +7,13 @@ estimate's own error causes. That makes it wide on a plateau, and keeps it a saf
 import functools
 import math
 
-# With p parameters, n losses and noise of variance v, the budget is this times √(p·v/n). On a parabola 0.35 gives
-# the least regret. Twice that costs a quarter more, and shows the shape four times as clearly.
 import numpy as np
 
 from pbco_dist.base.jit import Floats
 from pbco_dist.learners.auto.shape import NODES, Shape, Spots
 
+# With p parameters, n losses and noise of variance v, the budget is this times √(p·v/n). On a parabola 0.35 gives
+# the least regret. Twice that costs a quarter more, and shows the shape four times as clearly.
 BUDGET = 0.7
 # If losses have risen, the policy may be out of date. This share of the rise, within this share of the noise, goes
 # to finding out.

@@ -5,16 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from pbco_dist.base.jit import Floats, Ints
-from pbco_dist.learners.auto import baseline, change, exploration, ideal, noise_scale, shape
+from pbco_dist.learners.auto import baseline, change, distance, exploration, ideal, noise_scale, shape
+from pbco_dist.learners.auto.additive import Additive
 from pbco_dist.learners.auto.design import Design
 from pbco_dist.learners.auto.draft import Draft
 from pbco_dist.learners.auto.history import Rounds
-from pbco_dist.learners.auto.kernels import Policy
-from pbco_dist.learners.auto.model import Model
+from pbco_dist.learners.auto.kernels import OFFSET, Policy
+from pbco_dist.learners.auto.model import Baseline, Model
+from pbco_dist.learners.auto.targets import Targets
 
 _ROWS_FOR_CURVES, _ROWS_FOR_TREES = 100, 1000
 _CAPPED = 3  # so many of the largest losses, and of the smallest, count as the next one: they may be freaks
 _ROWS_PER_CAPPED = 16
+# Distances need less exploration: this share of the least. And should they be only nearly distances, the policy goes
+# this share of the way to the minimum of the shape.
+_NARROWER, _TO_MINIMUM = 0.3, 0.5
 
 
 class Parts(NamedTuple):
@@ -25,6 +30,7 @@ class Parts(NamedTuple):
     baseline: bool = True
     noise_scale: bool = True
     forgetting: bool = True
+    distances: bool = True
 
 
 def refit(old: Model, rounds: Rounds, is_label: Ints, parts: Parts, narrowest: float, widest: float) -> Model:
@@ -35,30 +41,33 @@ def refit(old: Model, rounds: Rounds, is_label: Ints, parts: Parts, narrowest: f
         return old._replace(earlier=old.policy, shape=shape.flat(deviation), rows=count, common_move=0.0)
     design = Design(rounds.contexts, is_label)
     draft = Draft(old, rounds, losses, design, parts.curves and count >= _ROWS_FOR_CURVES)
-    if parts.baseline and old.loss_unit:
-        baseline.fit_levels(draft)
-    draft.fit_shape()
-    draft.anchor_shape()
-    log_scale = noise_scale.fit(draft, parts.noise_scale)
-    by_context = baseline.fit(draft) if parts.baseline else baseline.constant(draft)
-    draft.fit_shape()
-
-    steps, before = ideal.steps(draft), draft.ideals
+    targets = _targets(draft, old, losses.max()) if parts.distances else None
+    log_scale, by_context = _fit_spread(draft, targets, parts) if targets else _fit_noise(draft, old, parts)
+    steps, before = targets.steps() if targets else ideal.steps(draft), draft.ideals
     outdated, rise = change.review(draft, steps, old.last_number) if parts.forgetting else (0, 0.0)
     # Trees that did not help are tried again when the history has doubled.
     had_trees, tried_at = len(old.policy.forest.roots) > 0, min(old.rows_at_trees, count)
     tries_trees = parts.trees and (had_trees or count >= max(2 * tried_at, _ROWS_FOR_TREES))
-    additive, forest = ideal.fit(draft, steps, had_trees, tries_trees)
+    steps = steps if targets else ideal.damped(draft, steps)
+    additive, forest = ideal.fit(draft, steps, had_trees, tries_trees, is_bounded=not targets)
+    if shift := targets.shift if targets else 0.0:
+        draft.ideals = draft.ideals + shift * draft.widths
+        draft.locate()
     draft.fit_shape()
 
-    freedom = max(additive.freedom, 1.0 + int(design.lines.any(axis=2).sum())) + len(forest.roots)
     moves = draft.ideals - before
-    narrowest = min(max(narrowest, exploration.unrest(moves, draft.widths, draft.shape.unit)), widest)
-    offset, deviation = exploration.choose(draft.shape, min(freedom / count, 1.0), rise, narrowest, widest)
+    if targets:
+        deviation = min(max(targets.deviation(), _NARROWER * narrowest), widest)
+        offset = _TO_MINIMUM * exploration.choose(draft.shape, 0.0, 0.0, deviation, deviation)[0]
+    else:
+        freedom = max(additive.freedom, 1.0 + int(design.lines.any(axis=2).sum())) + len(forest.roots)
+        narrowest = min(max(narrowest, exploration.unrest(moves, draft.widths, draft.shape.unit)), widest)
+        offset, deviation = exploration.choose(draft.shape, min(freedom / count, 1.0), rise, narrowest, widest)
+    doubts = np.zeros_like(additive.table) if targets else ideal.doubts(draft, additive.table)
     bounds = log_scale.fitted.min(), log_scale.fitted.max()
-    constants = np.array([additive.intercept, log_scale.intercept, *bounds, draft.stretch, offset])
+    constants = np.array([additive.intercept, log_scale.intercept, *bounds, draft.stretch, offset + shift])
     return Model(
-        Policy(design.knots, additive.table, log_scale.table, ideal.doubts(draft, additive.table), forest, constants),
+        Policy(design.knots, additive.table, log_scale.table, doubts, forest, constants),
         old.policy,
         by_context,
         draft.shape.moved(offset, deviation),
@@ -69,7 +78,34 @@ def refit(old: Model, rounds: Rounds, is_label: Ints, parts: Parts, narrowest: f
         first_number=max(old.first_number, float(rounds.numbers[outdated])),
         last_number=float(rounds.numbers[-1]),
         common_move=float(np.median(moves + offset * draft.widths)),
+        law=targets.law if targets else None,
     )
+
+
+def _targets(draft: Draft, old: Model, largest: float) -> Targets | None:
+    losses = np.minimum(draft.rounds.losses, largest)
+    law = distance.detect(old.law, draft.rounds.actions, losses, draft.ideals, draft.widths)
+    return Targets(draft, law, float(old.policy.constants[OFFSET]) if old.law else 0.0) if law else None
+
+
+def _fit_spread(draft: Draft, targets: Targets, parts: Parts) -> tuple[Additive, Baseline]:
+    log_scale = targets.fit_spread(parts.noise_scale)
+    targets.fit_density()
+    draft.baselines = np.full(draft.count, -draft.origin / draft.unit)  # a distance has none
+    draft.locate()
+    draft.fit_shape()
+    return log_scale, baseline.constant(draft)
+
+
+def _fit_noise(draft: Draft, old: Model, parts: Parts) -> tuple[Additive, Baseline]:
+    if parts.baseline and old.loss_unit:
+        baseline.fit_levels(draft)
+    draft.fit_shape()
+    draft.anchor_shape()
+    log_scale = noise_scale.fit(draft, parts.noise_scale)
+    by_context = baseline.fit(draft) if parts.baseline else baseline.constant(draft)
+    draft.fit_shape()
+    return log_scale, by_context
 
 
 def _capped(losses: Floats) -> Floats:

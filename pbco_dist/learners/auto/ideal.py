@@ -10,7 +10,7 @@ from pbco_dist.learners.auto.additive import Additive
 from pbco_dist.learners.auto.draft import Draft
 from pbco_dist.learners.auto.kernels import Forest
 
-_INERTIA = 0.07  # the share of all weight that holds the policy as it is, for contexts where no round shows a slope
+INERTIA = 0.07  # the share of all weight that holds the policy as it is, for contexts where no round shows a slope
 _LONGEST_STEP = 1.5  # in one refit, in deviations of the exploration that informs it
 _HELD_OUT = 6  # one round in so many judges the trees
 _GOLDEN = 0.6180339887  # picks those rounds with no period that a workload could share
@@ -33,25 +33,31 @@ def steps(draft: Draft) -> Steps:
     return Steps(np.divide(-draft.residuals(), contrasts, out=np.zeros(draft.count), where=weights > 0), weights)
 
 
-def fit(draft: Draft, given: Steps, had_trees: bool, tries_trees: bool) -> tuple[Additive, Forest]:
+def damped(draft: Draft, given: Steps) -> Steps:
     # Halfway between weighing a round by what it tells, and by what an error in its context costs.
     stakes = np.sqrt(draft.scales)
     lengths, weights = given.lengths, given.weights * stakes
-    if weights.any():
-        inertia = stakes / draft.widths**2
-        inertia *= _INERTIA * weights.sum() / inertia.sum()
-        lengths, weights = lengths * weights / (weights + inertia), weights + inertia
+    if not weights.any():
+        return given
+    inertia = stakes / draft.widths**2
+    inertia *= INERTIA * weights.sum() / inertia.sum()
+    return Steps(lengths * weights / (weights + inertia), weights + inertia)
+
+
+def fit(draft: Draft, given: Steps, had_trees: bool, tries_trees: bool, is_bounded: bool) -> tuple[Additive, Forest]:
+    """`is_bounded` shortens steps that would go beyond what was explored."""
+    lengths, weights = given
     found = additive.fit(draft.design, draft.ideals + lengths, weights, draft.ideals, curves=draft.has_curves)
     reach = _LONGEST_STEP**2 * weights @ (draft.rounds.actions - draft.rounds.mirrors) ** 2 / 4
     moved = weights @ (found.fitted - draft.ideals) ** 2
-    if moved > reach and not had_trees:
+    if is_bounded and moved > reach and not had_trees:
         lengths = lengths * np.sqrt(reach / moved)
         found = additive.fit(draft.design, draft.ideals + lengths, weights, draft.ideals, curves=draft.has_curves)
     forest, added = trees.NO_FOREST, np.zeros(draft.count)
     if tries_trees and draft.design.places.size and weights.any():
         inputs, rest = _tree_inputs(draft, found), (draft.ideals + lengths - found.fitted) / draft.widths
         is_held_out = draft.rounds.numbers * _GOLDEN % 1 < 1 / _HELD_OUT
-        forest = trees.grow(inputs, rest, weights * draft.widths**2, is_held_out)
+        forest = trees.grow(inputs, rest, weights * draft.widths**2, is_held_out, had_trees)
         kernels.walk_all(forest, inputs, added)
     draft.ideals = (found.fitted + added * draft.widths).clip(-kernels.MARGIN, 1 + kernels.MARGIN)
     draft.locate()

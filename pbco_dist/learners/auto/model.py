@@ -6,6 +6,7 @@ import numpy as np
 
 from pbco_dist.base.jit import Floats
 from pbco_dist.learners.auto import kernels, shape
+from pbco_dist.learners.auto.distance import Law
 from pbco_dist.learners.auto.kernels import Forest, Knots, Policy
 from pbco_dist.learners.auto.shape import Shape
 from pbco_dist.learners.auto.trees import NO_FOREST
@@ -29,6 +30,7 @@ class Model(NamedTuple):
     first_number: float = 0.0  # rounds before this are out of date
     last_number: float = 0.0  # of the rounds that it was fitted to
     common_move: float = 0.0  # of the policy in the last refit, over all contexts
+    law: Law | None = None  # if the losses are distances
 
     def aim(self, contexts: Floats) -> Floats:
         """The best actions, the scales and the widths."""
@@ -59,13 +61,14 @@ class Model(NamedTuple):
     @classmethod
     def from_data(cls, saved: list[Any]) -> "Model":
         """From nested lists, as an archive gives them back."""
-        policy, earlier, baseline, (unit, means, variances, seen, clarity), *numbers = saved
+        policy, earlier, baseline, (unit, means, variances, seen, clarity), *numbers = saved[:11]
         return cls(
             _policy(policy),
             _policy(earlier),
             Baseline(*baseline),
             Shape(unit, means, variances, tuple(seen), clarity),
             *numbers,
+            *(Law(*law) for law in saved[11:] if law),
         )
 
 

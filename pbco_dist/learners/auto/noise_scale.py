@@ -10,7 +10,7 @@ from pbco_dist.learners.auto.draft import Draft
 LARGEST_LOG_SCALE = 2.0  # a wider span would let the policy's own errors pass for noise
 _FEWEST_ROWS, _SAMPLE = 500, 16384
 _EVIDENCE = 5.0  # standard errors
-_LARGEST_SIZE = 6.0  # of one residual, over the mean size
+LARGEST_SIZE = 6.0  # of one residual, over the mean size
 # If the noise's mean size is below this share of its deviation, rare events make it, and a scale would explain away
 # the very losses to avoid. The second share is for noise that has not been divided by the scale.
 _EVEN, _EVEN_UNSCALED = 0.45, 0.27
@@ -21,7 +21,7 @@ def fit(draft: Draft, is_on: bool) -> Additive:
     """Returns the model of the scale's logarithm."""
     found = _next_log_scale(draft) if is_on and draft.count >= _FEWEST_ROWS else None
     if found is None:
-        found = Additive(np.zeros(draft.design.knots.values.shape), 0.0, 0.0, 0.0, np.zeros(draft.count))
+        found = additive.zero(draft.design)
     log_scales = found.fitted.clip(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE)
     if log_scales.any() or np.ptp(draft.scales):
         draft.scales = np.exp(log_scales)
@@ -39,7 +39,7 @@ def _next_log_scale(draft: Draft) -> Additive | None:
     if not all(own.mean() > share * np.sqrt(np.mean(own**2)) for own, share in tests):
         return None
     current, ones = np.log(draft.scales), np.ones(draft.count)
-    targets = current + np.minimum(sizes / sizes.mean(), _LARGEST_SIZE) - 1
+    targets = current + np.minimum(sizes / sizes.mean(), LARGEST_SIZE) - 1
     found = additive.fit(draft.design, targets, ones, current, curves=draft.has_curves, evidence=_EVIDENCE)
     middle = float(found.fitted.mean()) if found.table.any() else found.intercept
     return found._replace(intercept=found.intercept - middle, fitted=found.fitted - middle)

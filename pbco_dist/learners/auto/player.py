@@ -20,8 +20,8 @@ _GENTLE_ROUNDS = 10  # from `initial`, the deviation grows at most as √(1 + lo
 _INTEGER_DEVIATION = 0.22  # the least, in steps: a neighbour is then tried at least once in 50 rounds
 
 # Where a refit has moved the policy by more than a share of the usual deviation, exploration is this many times as
-# wide as the excess.
-_PER_MOVE, _USUAL_MOVE = 3.0, 0.75
+# wide as the excess. Distances show the way from afar, and need less.
+_PER_MOVE, _PER_MOVE_BY_DISTANCES, _USUAL_MOVE = 3.0, 0.5, 0.75
 # Few losses can look more certain than they are. So from the first of these counts the deviation falls at most as 1/n,
 # and from the second as 1/n².
 _WIDE_ROWS, _HASTY_ROWS = 14, 100
@@ -81,7 +81,7 @@ class Player:
         self._prepare()
 
     def _prepare(self) -> None:
-        self._widest = self.widest()
+        self._widest, self._per_move = self.widest(), _PER_MOVE_BY_DISTANCES if self.model.law else _PER_MOVE
         self._batch = min(max(change.BATCH, self.model.rows // _BATCHES), change.LONGEST_BATCH)
         self._coming: tuple[tuple[int, ...], Model] | None = None
         self._out, self._inputs = np.empty((2, 4)), np.empty(len(self.model.policy.ideal) + 1)
@@ -98,7 +98,7 @@ class Player:
         self._aim(self.model.policy, self.model.earlier, x[None], self._inputs, self._out)
         (centre, _, width, doubt), (earlier, _, _, _) = self._out.tolist()
         usual, moved = self.model.shape.unit * width, abs(centre - earlier - self.model.common_move)
-        deviation = min(max(usual, _PER_MOVE * (moved - _USUAL_MOVE * usual), doubt), self._widest)
+        deviation = min(max(usual, self._per_move * (moved - _USUAL_MOVE * usual), doubt), self._widest)
         low, high = (0.0, 1.0) if allowed is actions.range else map(actions.to_unit, allowed)
         centre = min(max(centre, low), high)
         if actions.is_integer:

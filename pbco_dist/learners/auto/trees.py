@@ -11,14 +11,16 @@ from pbco_dist.learners.auto.kernels import Forest
 _NONE = np.zeros(0, np.int64)
 NO_FOREST = Forest(_NONE, _NONE, np.zeros(0), _NONE, _NONE)
 
-_MOST_TREES, _PATIENCE = 60, 4
+_MOST_TREES, _PATIENCE = 40, 3
 _EVIDENCE = 1.0  # standard errors by which the trees must lower the held-out error
-_LIGHT, _THINNING = 0.6, 4  # of this share of the rows, those of least weight, every fourth stands for four
+# Rows of less than this share of the mean weight are thinned, and heavier ones too until about so many are left.
+_LIGHT, _MOST_ROWS = 0.5, 40_000
+_SILVER = 0.41421356237  # picks them with no period
 REPEATABLE = {"use_missing": False, "num_threads": 1, "deterministic": True, "force_row_wise": True, "verbosity": -1}
 _SETTINGS: dict[str, Any] = {
     "objective": "l2",
-    "learning_rate": 0.15,
-    "num_leaves": 14,
+    "learning_rate": 0.25,
+    "num_leaves": 20,
     "min_data_in_leaf": 20,
     "lambda_l2": 30.0,
     "max_bin": 63,
@@ -36,10 +38,10 @@ def lightgbm() -> Any:
     return lightgbm
 
 
-def grow(inputs: Floats, targets: Floats, weights: Floats, is_held_out: np.ndarray) -> Forest:
-    """No trees, unless they clearly lower the squared error on the held-out rows."""
-    library, is_light = lightgbm(), weights < np.quantile(weights, _LIGHT)
-    weights = np.where(is_light, weights * _THINNING * (np.arange(len(weights)) % _THINNING == 0), weights)
+def grow(inputs: Floats, targets: Floats, weights: Floats, is_held_out: np.ndarray, is_proven: bool = False) -> Forest:
+    """No trees, unless they lower the squared error on the held-out rows: clearly, if none have been proven yet."""
+    library, least = lightgbm(), weights.sum() * max(_LIGHT / len(weights), 1 / _MOST_ROWS)
+    weights = np.maximum(weights, least) * (np.arange(len(weights)) * _SILVER % 1 * least < weights)
     is_used = weights > 0
     train, test = np.flatnonzero(is_used & ~is_held_out), np.flatnonzero(is_used & is_held_out)
     if min(len(train), len(test)) < 2 * _SETTINGS["min_data_in_leaf"]:
@@ -58,7 +60,7 @@ def grow(inputs: Floats, targets: Floats, weights: Floats, is_held_out: np.ndarr
         return NO_FOREST
     guesses = unit * booster.predict(inputs[test], num_iteration=count, num_threads=1)
     gains = weights[test] * guesses * (2 * targets[test] - guesses)
-    if gains.sum() <= _EVIDENCE * np.linalg.norm(gains):
+    if not is_proven and gains.sum() <= _EVIDENCE * np.linalg.norm(gains):
         return NO_FOREST
     return as_arrays(booster.model_to_string(num_iteration=count), unit)
 
