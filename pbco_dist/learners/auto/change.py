@@ -37,7 +37,7 @@ def unease(before: float, surprises: Floats, deviations: Floats) -> float:
 
 
 def review(draft: Draft, steps: Steps, last_number: float) -> tuple[int, float]:
-    """How many of the oldest rounds to forget, and by how much losses have risen."""
+    """How many of the oldest rounds to forget, and by how much losses have lately risen or slowly fallen."""
     count = draft.count
     forgotten = _outdated(draft.design, *steps, count * 3 // 4, False)
     # Near a sharp minimum, exploration is too narrow to feel that it has moved. The loss shows it.
@@ -45,7 +45,9 @@ def review(draft: Draft, steps: Steps, last_number: float) -> tuple[int, float]:
     start, residuals = count - min(max(new, _FEWEST_ROWS // 4, count // 64), count // 4), draft.residuals()
     if rise := _rise(residuals + draft.levels / draft.scales, start):
         forgotten = max(forgotten, _outdated(draft.design, residuals, 1 / draft.variances(), start, True))
-    return forgotten, rise
+    # Losses that have slowly fallen may have left the policy behind as well.
+    levels = draft.levels[count % _PIECES :].reshape(_PIECES, -1).mean(axis=1)
+    return forgotten, max(rise, float(levels[0] - levels[-1]))
 
 
 def _rise(residuals: Floats, start: int) -> float:

@@ -15,7 +15,7 @@ from pbco_dist.learners.auto.shape import NODES, Shape, Spots
 # With p parameters, n losses and noise of variance v, the budget is this times √(p·v/n). On a parabola 0.35 gives
 # the least regret. Twice that costs a quarter more, and shows the shape four times as clearly.
 BUDGET = 0.7
-# If losses have risen, the policy may be out of date. This share of the rise, within this share of the noise, goes
+# If losses have moved, the policy may be out of date. This share of the rise, within this share of the noise, goes
 # to finding out.
 _OF_RISE, _MOST_FOR_RISE = 0.25, 0.5
 _FACTORS = np.array([0.6, 0.75, 0.87, 0.94, 1.0, 1.07, 1.15, 1.3, 1.5])  # by which a refit may change the deviation

@@ -17,6 +17,8 @@ from pbco_dist.learners.auto.targets import Targets
 _ROWS_FOR_CURVES, _ROWS_FOR_TREES = 100, 1000
 _CAPPED = 3  # so many of the largest losses, and of the smallest, count as the next one: they may be freaks
 _ROWS_PER_CAPPED = 16
+# A large loss that comes again within this factor is no freak, unless it is this many times the span of the others.
+_ALIKE, _ABSURD = 1.2, 1e4
 # Distances need less exploration: this share of the least. And should they be only nearly distances, the policy goes
 # this share of the way to the minimum of the shape.
 _NARROWER, _TO_MINIMUM = 0.3, 0.5
@@ -110,5 +112,11 @@ def _fit_noise(draft: Draft, old: Model, parts: Parts) -> tuple[Additive, Baseli
 
 def _capped(losses: Floats) -> Floats:
     capped = min(_CAPPED, len(losses) // _ROWS_PER_CAPPED)
-    low, high = np.partition(losses, [capped, -1 - capped])[[capped, -1 - capped]]
-    return losses.clip(low, high) if low < high else losses
+    ordered = np.sort(losses)
+    low, high = ordered[[capped, -1 - capped]]
+    if not low < high:
+        return losses
+    if capped > 1:
+        first, second = ordered[-1] - low, ordered[-2] - low
+        high = ordered[-2] if first < _ALIKE * second and second < _ABSURD * (high - low) else high
+    return losses.clip(low, high)
