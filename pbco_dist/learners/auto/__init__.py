@@ -25,6 +25,7 @@ class Auto(Algorithm):
     noise_scale: bool = True
     forgetting: bool = True
     distances: bool = True
+    plateaus: bool = True
 
     def check(self, action_range: Range, d: int | None) -> None:
         low, high = Actions(action_range, self.scale == "log", self.integer).range

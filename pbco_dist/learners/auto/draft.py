@@ -23,6 +23,7 @@ class Draft:
         shift = (old.loss_origin - self.origin) / self.unit if ratio else 0.0
         self.baselines = shift + ratio * old.baselines(rounds.contexts, self.scales)
         self.levels = np.zeros(self.count)
+        self.relevance = np.ones(self.count)  # less for rounds that say nothing of the shape
         self.shape = old.shape._replace(means=ratio * old.shape.means)
         self.stretch = float(old.policy.constants[STRETCH])
         self.locate()
@@ -35,7 +36,7 @@ class Draft:
         return self.shape.spots((actions - self.ideals) / self.widths)
 
     def variances(self) -> Floats:
-        return self.spots.read(self.shape.variances)
+        return self.spots.read(self.shape.variances) / self.relevance
 
     def left_for_shape(self) -> Floats:
         return (self.losses - self.levels - self.baselines) / self.scales
@@ -47,7 +48,7 @@ class Draft:
     def fit_shape(self) -> None:
         """A round that was centred far from the present ideal counts less: only its draw was random, not its centre."""
         off_centre = ((self.rounds.actions + self.rounds.mirrors) / 2 - self.ideals) / self.rounds.deviations
-        self.shape = shape.refit(self.shape, self.spots, self.left_for_shape(), 1 / (1 + off_centre**2))
+        self.shape = shape.refit(self.shape, self.spots, self.left_for_shape(), self.relevance / (1 + off_centre**2))
 
     def anchor_shape(self) -> None:
         """At 0 where the action is the ideal, so that a change of the scale leaves the baseline true."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pbco_dist.base.jit import Floats, Ints
-from pbco_dist.learners.auto import baseline, change, distance, exploration, ideal, noise_scale, shape
+from pbco_dist.learners.auto import baseline, change, distance, exploration, ideal, noise_scale, plateau, shape
 from pbco_dist.learners.auto.additive import Additive
 from pbco_dist.learners.auto.design import Design
 from pbco_dist.learners.auto.draft import Draft
@@ -33,6 +33,7 @@ class Parts(NamedTuple):
     noise_scale: bool = True
     forgetting: bool = True
     distances: bool = True
+    plateaus: bool = True
 
 
 def refit(old: Model, rounds: Rounds, is_label: Ints, parts: Parts, narrowest: float, widest: float) -> Model:
@@ -44,6 +45,9 @@ def refit(old: Model, rounds: Rounds, is_label: Ints, parts: Parts, narrowest: f
     design = Design(rounds.contexts, is_label)
     draft = Draft(old, rounds, losses, design, parts.curves and count >= _ROWS_FOR_CURVES)
     targets = _targets(draft, old, losses.max()) if parts.distances else None
+    rescue = plateau.Rescue(draft)
+    if parts.plateaus and not targets:
+        rescue.find_stranded(widest)
     log_scale, by_context = _fit_spread(draft, targets, parts) if targets else _fit_noise(draft, old, parts)
     steps, before = targets.steps() if targets else ideal.steps(draft), draft.ideals
     outdated, rise = change.review(draft, steps, old.last_number) if parts.forgetting else (0, 0.0)
@@ -51,7 +55,8 @@ def refit(old: Model, rounds: Rounds, is_label: Ints, parts: Parts, narrowest: f
     had_trees, tried_at = len(old.policy.forest.roots) > 0, min(old.rows_at_trees, count)
     tries_trees = parts.trees and (had_trees or count >= max(2 * tried_at, _ROWS_FOR_TREES))
     steps = steps if targets else ideal.damped(draft, steps)
-    additive, forest = ideal.fit(draft, steps, had_trees, tries_trees, is_bounded=not targets)
+    steps = rescue.steered(steps)
+    additive, forest = ideal.fit(draft, steps, had_trees, tries_trees, is_bounded=not (targets or rescue.is_moving))
     if shift := targets.shift if targets else 0.0:
         draft.ideals = draft.ideals + shift * draft.widths
         draft.locate()
@@ -64,8 +69,11 @@ def refit(old: Model, rounds: Rounds, is_label: Ints, parts: Parts, narrowest: f
     else:
         freedom = max(additive.freedom, 1.0 + int(design.lines.any(axis=2).sum())) + len(forest.roots)
         narrowest = min(max(narrowest, exploration.unrest(moves, draft.widths, draft.shape.unit)), widest)
-        offset, deviation = exploration.choose(draft.shape, min(freedom / count, 1.0), rise, narrowest, widest)
-    doubts = np.zeros_like(additive.table) if targets else ideal.doubts(draft, additive.table)
+        share, most = min(freedom / count, 1.0), exploration.measured_cost(draft)
+        offset, deviation = exploration.choose(draft.shape, share, rise, narrowest, widest, most)
+    doubts = (
+        np.zeros_like(additive.table) if targets else np.maximum(ideal.doubts(draft, additive.table), rescue.doubts)
+    )
     bounds = log_scale.fitted.min(), log_scale.fitted.max()
     constants = np.array([additive.intercept, log_scale.intercept, *bounds, draft.stretch, offset + shift])
     return Model(

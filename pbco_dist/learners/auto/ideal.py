@@ -29,7 +29,7 @@ def steps(draft: Draft) -> Steps:
     slopes, mirrored = draft.shape.slopes, draft.spots_of(draft.rounds.mirrors)
     contrasts = (draft.spots.read(slopes) - mirrored.read(slopes)) / (2 * draft.widths)
     contrasts[np.abs(contrasts) < 1e-6 * np.abs(contrasts).max()] = 0
-    weights = 2 * contrasts**2 / (draft.variances() + mirrored.read(draft.shape.variances))
+    weights = 2 * draft.relevance * contrasts**2 / (draft.variances() + mirrored.read(draft.shape.variances))
     return Steps(np.divide(-draft.residuals(), contrasts, out=np.zeros(draft.count), where=weights > 0), weights)
 
 

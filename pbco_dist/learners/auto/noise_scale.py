@@ -38,9 +38,11 @@ def _next_log_scale(draft: Draft) -> Additive | None:
     tests = ((sizes, _EVEN), (raw[recent], _EVEN), ((raw * draft.scales)[recent], _EVEN_UNSCALED))
     if not all(own.mean() > share * np.sqrt(np.mean(own**2)) for own, share in tests):
         return None
-    current, ones = np.log(draft.scales), np.ones(draft.count)
-    targets = current + np.minimum(sizes / sizes.mean(), LARGEST_SIZE) - 1
-    found = additive.fit(draft.design, targets, ones, current, curves=draft.has_curves, evidence=_EVIDENCE)
+    current, weights = np.log(draft.scales), draft.relevance
+    targets = np.where(
+        weights < 1, 0.0, current + np.minimum(sizes / np.average(sizes, weights=weights), LARGEST_SIZE) - 1
+    )
+    found = additive.fit(draft.design, targets, weights, current, curves=draft.has_curves, evidence=_EVIDENCE)
     middle = float(found.fitted.mean()) if found.table.any() else found.intercept
     return found._replace(intercept=found.intercept - middle, fitted=found.fitted - middle)
 
