@@ -6,7 +6,7 @@ import numpy as np
 
 from pbco_dist.base.jit import Floats
 from pbco_dist.learners.auto import kernels, shape
-from pbco_dist.learners.auto.distance import Law
+from pbco_dist.learners.auto.distance import GRID, Law
 from pbco_dist.learners.auto.kernels import Forest, Knots, Policy
 from pbco_dist.learners.auto.shape import Shape
 from pbco_dist.learners.auto.trees import NO_FOREST
@@ -57,6 +57,8 @@ class Model(NamedTuple):
         """Compiled code checks no index, so a model from a file is checked here."""
         _require_whole(self.policy, self.baseline.table, width)
         _require_whole(self.earlier, self.earlier.ideal, len(self.policy.ideal))
+        if self.law and not (self.law.power in (1, 2) and np.shape(self.law.density) == GRID.shape):
+            raise ValueError("its sizes disagree")
 
     @classmethod
     def from_data(cls, saved: list[Any]) -> "Model":
