@@ -19,6 +19,7 @@ Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
 Shorts = NDArray[np.int16]
 Ints = NDArray[np.int64]
+LARGEST_FEATURE = 1e30  # far beyond any real value, and small enough that squares do not overflow
 
 # Kernels allocate nothing, so they do without reference counts, which cost more than an ogd round.
 _OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "fastmath": False}
@@ -28,9 +29,8 @@ _OPTIONS: Any = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True
 def kernel_digest() -> str:
     """A digest of all source that holds kernels: numba itself misses an edit to a callee's file."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return hashlib.sha256(b"".join(text for text in sources if b"@jit" in text or b"from numba" in text)).hexdigest()[
-        :16
-    ]
+    kernels = b"".join(text for text in sources if b"@jit" in text or b"from numba" in text)
+    return hashlib.sha256(kernels).hexdigest()[:16]
 
 
 @functools.cache

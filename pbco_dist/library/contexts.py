@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from pbco_dist.base.errors import InputError
-from pbco_dist.base.jit import Floats
-from pbco_dist.learners.auto.columns import LARGEST_FEATURE, MOST_COLUMNS, Columns, cells_of, plain
+from pbco_dist.base.jit import LARGEST_FEATURE, Floats
+from pbco_dist.learners.auto.columns import MOST_COLUMNS, Columns, cells_of, plain
 from pbco_dist.library.calls import is_frame, is_row, rows_of
 
 

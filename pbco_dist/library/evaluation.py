@@ -15,7 +15,7 @@ from pbco_dist.learners.auto.actions import Actions
 from pbco_dist.learners.auto.design import Design
 from pbco_dist.learners.auto.logger import Logger
 from pbco_dist.learners.auto.logs import Log
-from pbco_dist.learners.auto.player import one_thread
+from pbco_dist.learners.auto.player import one_quiet_thread
 from pbco_dist.library.estimate import Estimate
 
 _Z = 1.96
@@ -34,7 +34,7 @@ def require_exploration(log: Log, actions: Actions, is_label: Ints) -> tuple[Des
     played, remedy = actions.all_to_unit(log.actions), "so it cannot tell what other actions would have cost"
     if not np.ptp(played):
         raise InputError(f"The log has no exploration: it always played {log.actions[0]:.6g}, {remedy}.")
-    with one_thread()(), np.errstate(all="ignore"):
+    with one_quiet_thread():
         design = Design(log.contexts, is_label)
         logger = Logger(design, played, has_trees=True)
     is_explained = logger.deviation < _EXPLAINED * played.std()
@@ -117,7 +117,7 @@ def evaluate(log: Log, greedy: Floats, actions: Actions, is_label: Ints) -> Esti
         )
     origin, unit = float(log.losses.mean()), float(log.losses.std()) or 1.0
     losses = (log.losses - origin) / unit
-    with one_thread()(), np.errstate(all="ignore"):
+    with one_quiet_thread():
         model = _model_loss(design, played, centres, losses, logger.deviation)
         weighed = ((own, _weights(log, actions, logger, greedy, own)) for own in logger.deviation * _BANDWIDTHS)
         trials = [_try(own, weights, losses, model) for own, weights in weighed if weights.any()]

@@ -10,7 +10,7 @@ import numpy as np
 
 from pbco_dist.base import archive
 from pbco_dist.base.errors import InputError
-from pbco_dist.base.jit import Floats, jit
+from pbco_dist.base.jit import LARGEST_FEATURE, Floats, jit
 from pbco_dist.learners import algorithm as steps
 from pbco_dist.learners.algorithm import DENSITY, PROBABILITY, decide
 from pbco_dist.learners.decision import Decision
@@ -23,7 +23,6 @@ from pbco_dist.problem.setting import Frame
 if TYPE_CHECKING:
     from pbco_dist.library.estimate import Estimate
 
-LARGEST_FEATURE = 1e30  # far beyond any real value, and small enough that squares do not overflow
 _FLOAT64 = np.dtype(np.float64)
 
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 class Auto(Algorithm):
     name: ClassVar[str] = "auto"
+    revision: ClassVar[int] = 2
     initial: float | None = None
     scale: Literal["linear", "log"] = "linear"
     integer: bool = False

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from pbco_dist.base.errors import InputError
-from pbco_dist.base.jit import Floats
+from pbco_dist.base.jit import LARGEST_FEATURE, Floats
 
 MOST_COLUMNS = 1024
 MOST_LABELS = 128  # in a column. Later ones count as missing.
-LARGEST_FEATURE = 1e30
 
 Cell = float | str | None
 _EPOCH = dt.datetime(1970, 1, 1)

@@ -14,7 +14,7 @@ from pbco_dist.learners.auto.design import Design
 from pbco_dist.learners.auto.history import Rounds
 from pbco_dist.learners.auto.logger import Logger
 from pbco_dist.learners.auto.model import Model
-from pbco_dist.learners.auto.player import NARROWEST, WIDEST, Player, one_thread
+from pbco_dist.learners.auto.player import NARROWEST, WIDEST, Player, one_quiet_thread
 
 # Rows, and refits on them. The parts settle on a sample, and the last refits see the most.
 _STAGES = ((6_000, 14), (40_000, 3), (500_000, 2))
@@ -45,7 +45,7 @@ class _Thinner:
             self._actions = player.actions.all_to_unit(drawn)
         self._numbers, self._luck = player.count + 1.0 + np.arange(len(log.losses)), player.rng.random(len(log.losses))
         guess = player.model.aim(log.contexts)[0].clip(0, 1) if player.model.loss_unit else None
-        with one_thread()(), np.errstate(all="ignore"):
+        with one_quiet_thread():
             self.design = Design(log.contexts, player.label_flags(log.contexts))
             self.logger = Logger(self.design, self._actions, guess)
 

@@ -25,7 +25,7 @@ class Rescue:
 
     def __init__(self, draft: Draft) -> None:
         self._draft, self._moves = draft, np.full(draft.count, np.nan)
-        self.doubts = np.zeros(draft.design.knots.values.shape)
+        self.doubts: Floats = np.zeros(draft.design.knots.values.shape)
 
     def find_stranded(self, widest: float) -> None:
         """`widest` is the deviation with which they search."""

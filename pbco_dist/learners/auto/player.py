@@ -1,7 +1,9 @@
 """auto in play: it draws actions from its model, keeps the losses, and refits when enough new ones have come."""
 
+import contextlib
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,11 +51,17 @@ class Settings(NamedTuple):
 
 
 @functools.cache
-def one_thread() -> Any:
-    """Small matrices gain nothing from threads, whose number could change the last bits."""
+def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return functools.partial(ThreadpoolController().limit, limits=1, user_api="blas")
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def one_quiet_thread() -> Iterator[None]:
+    """Small matrices gain nothing from threads, whose number could change the last bits. NumPy's warnings are off."""
+    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+        yield
 
 
 @functools.cache
@@ -149,7 +157,7 @@ class Player:
             narrowest = max(narrowest, _INTEGER_DEVIATION * self.actions.step(float(np.median(rounds.actions))))
         widest = min(widest, self.widest())
         is_label = self.label_flags(rounds.contexts)
-        with one_thread()(), np.errstate(all="ignore"):
+        with one_quiet_thread():
             return fitting.refit(old, rounds, is_label, parts or self.settings.parts, min(narrowest, widest), widest)
 
     def widest(self) -> float:
