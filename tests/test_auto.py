@@ -356,3 +356,13 @@ def test_two_like_losses_count_as_real_and_a_lone_or_absurd_one_does_not():
     usual = np.linspace(1, 2, 100)
     for extremes, largest in (([900, 910], 900), ([900], 2), ([1e9, 1e9], 2)):
         assert fitting._capped(np.append(usual, extremes)).max() == pytest.approx(largest, abs=0.05)
+
+
+def test_a_group_whose_best_loss_is_merely_higher_soon_stops_searching(monkeypatch):
+    monkeypatch.setattr(history, "_MOST_ROWS", 2000)  # so that it forgets its first, wide rounds
+    is_slow = LUCK < 0.3
+    best = np.where(is_slow, 7, 3)
+    actions = run(
+        auto(action_range=(1, 10), integer=True), lambda t, a: abs(a - best[t]) + 5 * is_slow[t], is_slow[:, None]
+    )
+    assert (actions == best)[1000:].mean() > 0.9

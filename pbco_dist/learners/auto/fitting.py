@@ -54,8 +54,7 @@ def refit(old: Model, rounds: Rounds, is_label: Ints, parts: Parts, narrowest: f
     # Trees that did not help are tried again when the history has doubled.
     had_trees, tried_at = len(old.policy.forest.roots) > 0, min(old.rows_at_trees, count)
     tries_trees = parts.trees and (had_trees or count >= max(2 * tried_at, _ROWS_FOR_TREES))
-    steps = steps if targets else ideal.damped(draft, steps)
-    steps = rescue.steered(steps)
+    steps = steps if targets else rescue.steered(ideal.damped(draft, steps))
     additive, forest = ideal.fit(draft, steps, had_trees, tries_trees, is_bounded=not (targets or rescue.is_moving))
     if shift := targets.shift if targets else 0.0:
         draft.ideals = draft.ideals + shift * draft.widths
@@ -66,14 +65,13 @@ def refit(old: Model, rounds: Rounds, is_label: Ints, parts: Parts, narrowest: f
     if targets:
         deviation = min(max(targets.deviation(), _NARROWER * narrowest), widest)
         offset = _TO_MINIMUM * exploration.choose(draft.shape, 0.0, 0.0, deviation, deviation)[0]
+        doubts = np.zeros_like(additive.table)
     else:
         freedom = max(additive.freedom, 1.0 + int(design.lines.any(axis=2).sum())) + len(forest.roots)
         narrowest = min(max(narrowest, exploration.unrest(moves, draft.widths, draft.shape.unit)), widest)
         share, most = min(freedom / count, 1.0), exploration.measured_cost(draft)
         offset, deviation = exploration.choose(draft.shape, share, rise, narrowest, widest, most)
-    doubts = (
-        np.zeros_like(additive.table) if targets else np.maximum(ideal.doubts(draft, additive.table), rescue.doubts)
-    )
+        doubts = np.maximum(ideal.doubts(draft, additive.table), rescue.doubts)
     bounds = log_scale.fitted.min(), log_scale.fitted.max()
     constants = np.array([additive.intercept, log_scale.intercept, *bounds, draft.stretch, offset + shift])
     return Model(

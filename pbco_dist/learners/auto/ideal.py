@@ -13,7 +13,7 @@ from pbco_dist.learners.auto.kernels import Forest
 INERTIA = 0.07  # the share of all weight that holds the policy as it is, for contexts where no round shows a slope
 _LONGEST_STEP = 1.5  # in one refit, in deviations of the exploration that informs it
 _HELD_OUT = 6  # one round in so many judges the trees
-_GOLDEN = 0.6180339887  # picks those rounds with no period that a workload could share
+GOLDEN = 0.6180339887  # its multiples pick rounds with no period that a workload could share
 _FAMILIAR_FLAG, _FAMILIAR_LABEL = 4.0, 60.0  # rounds with it that halve the doubt. A row may have many rare flags.
 
 
@@ -56,7 +56,7 @@ def fit(draft: Draft, given: Steps, had_trees: bool, tries_trees: bool, is_bound
     forest, added = trees.NO_FOREST, np.zeros(draft.count)
     if tries_trees and draft.design.places.size and weights.any():
         inputs, rest = _tree_inputs(draft, found), (draft.ideals + lengths - found.fitted) / draft.widths
-        is_held_out = draft.rounds.numbers * _GOLDEN % 1 < 1 / _HELD_OUT
+        is_held_out = draft.rounds.numbers * GOLDEN % 1 < 1 / _HELD_OUT
         forest = trees.grow(inputs, rest, weights * draft.widths**2, is_held_out, had_trees)
         kernels.walk_all(forest, inputs, added)
     draft.ideals = (found.fitted + added * draft.widths).clip(-kernels.MARGIN, 1 + kernels.MARGIN)

@@ -11,13 +11,20 @@ from pbco_dist.base.jit import Floats
 from pbco_dist.learners.auto.draft import Draft
 from pbco_dist.learners.auto.ideal import Steps
 
+SEARCHING = np.inf  # as a doubt
 _SAMPLE = 4096  # of the latest rounds, which show who is stranded
 _COMMON = 0.03  # the share of them that makes a loss a plateau
 _EXPECTED, _STRANDED = 15, 0.05  # a group should have had so many successes, and had less than this share of those
+_SEARCH_ROWS = 1500  # in a longer history, only a share of its rounds search
 _SETBACKS, _SEARCHES = 3, 2000  # it gives up at so many losses above the plateau, or so many rounds
 # It moves on so many successes, this near together, at this share of the usual rate.
 _ENOUGH, _NEAR, _FAIR = 3, 0.05, 0.3
 _ASIDE = 0.01  # the weight of its rounds until then
+
+
+def search_share(rows: int) -> float:
+    """Of a stranded group's rounds. A search may be costly, and only the next refit can call it off."""
+    return _SEARCH_ROWS / max(rows, _SEARCH_ROWS)
 
 
 class Rescue:
@@ -36,7 +43,7 @@ class Rescue:
         if not len(plateaus):
             return
         gains, places = plateaus[-1] - draft.rounds.losses, draft.design.places
-        groups, is_success = places[late].astype(np.int64) + slots * np.arange(places.shape[1]), gains[late] > 0
+        groups, is_success = places[late].astype(np.int64) + slots * np.arange(len(self.doubts)), gains[late] > 0
         sizes, successes = (
             np.bincount(own.ravel(), minlength=self.doubts.size) for own in (groups, groups[is_success])
         )
@@ -49,7 +56,7 @@ class Rescue:
             if np.count_nonzero(gains[searches] < 0) >= _SETBACKS:
                 continue
             draft.relevance[rows], self._moves[rows] = _ASIDE, _refuge(draft.rounds.actions[rows], gains[rows], rate)
-            self.doubts[column, place] = widest * (len(searches) < _SEARCHES)
+            self.doubts[column, place] = SEARCHING if len(searches) < _SEARCHES else 0.0
 
     @property
     def is_moving(self) -> bool:

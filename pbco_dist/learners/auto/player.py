@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pbco_dist.base.jit import Floats, entry
-from pbco_dist.learners.auto import change, fitting, kernels, model, trees
+from pbco_dist.learners.auto import change, fitting, kernels, model, plateau, trees
 from pbco_dist.learners.auto.actions import Actions, Range
 from pbco_dist.learners.auto.history import CONTEXT, DELAY, NUMBER, History, Rounds
+from pbco_dist.learners.auto.ideal import GOLDEN
 from pbco_dist.learners.auto.model import Model
 from pbco_dist.learners.decision import Decision
 
@@ -105,6 +106,8 @@ class Player:
         actions, allowed = self.actions, allowed or self.actions.range
         self._aim(self.model.policy, self.model.earlier, x[None], self._inputs, self._out)
         (centre, _, width, doubt), (earlier, _, _, _) = self._out.tolist()
+        if doubt == plateau.SEARCHING and self.count * GOLDEN % 1 >= plateau.search_share(self.model.rows):
+            doubt = 0.0
         usual, moved = self.model.shape.unit * width, abs(centre - earlier - self.model.common_move)
         deviation = min(max(usual, self._per_move * (moved - _USUAL_MOVE * usual), doubt), self._widest)
         low, high = (0.0, 1.0) if allowed is actions.range else map(actions.to_unit, allowed)
