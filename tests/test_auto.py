@@ -366,3 +366,10 @@ def test_a_group_whose_best_loss_is_merely_higher_soon_stops_searching(monkeypat
         auto(action_range=(1, 10), integer=True), lambda t, a: abs(a - best[t]) + 5 * is_slow[t], is_slow[:, None]
     )
     assert (actions == best)[1000:].mean() > 0.9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_keeps_to_the_middle_of_the_actions_that_are_accepted(seed):
+    learner, groups = auto(seed=seed), np.column_stack([LUCK < 0.5, X[:, 0]])[:2000]
+    run(learner, lambda t, a: abs(a - (25 + 45 * groups[t, 0])) > 6, groups)
+    assert learner.predict(np.array([[0, 0.5], [1, 0.5]])) == pytest.approx([25, 70], abs=3)

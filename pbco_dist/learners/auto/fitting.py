@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pbco_dist.base.jit import Floats, Ints
-from pbco_dist.learners.auto import baseline, change, distance, exploration, ideal, noise_scale, plateau, shape
+from pbco_dist.learners.auto import baseline, change, distance, exploration, floor, ideal, noise_scale, plateau, shape
 from pbco_dist.learners.auto.additive import Additive
 from pbco_dist.learners.auto.design import Design
 from pbco_dist.learners.auto.draft import Draft
@@ -71,6 +71,8 @@ def refit(old: Model, rounds: Rounds, is_label: Ints, parts: Parts, narrowest: f
         narrowest = min(max(narrowest, exploration.unrest(moves, draft.widths, draft.shape.unit)), widest)
         share, most = min(freedom / count, 1.0), exploration.measured_cost(draft)
         offset, deviation = exploration.choose(draft.shape, share, rise, narrowest, widest, most)
+        if parts.plateaus and (on_floor := floor.middle(draft)):
+            offset, deviation = on_floor[0], min(max(on_floor[1], narrowest), widest)
         doubts = np.maximum(ideal.doubts(draft, additive.table), rescue.doubts)
     bounds = log_scale.fitted.min(), log_scale.fitted.max()
     constants = np.array([additive.intercept, log_scale.intercept, *bounds, draft.stretch, offset + shift])
