@@ -3,20 +3,24 @@
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
+from statistics import median
 
 import lightgbm
 import numpy as np
 import psutil
-from bench_library import CONTEXTS, ROUNDS, TARGETS, D, least_seconds, peer_loop
+from bench_library import CONTEXTS, ROUNDS, TARGETS, D, peer_loop
 
 from pbco_dist import Learner, make_learner
 
 CURVED = TARGETS + 3 * CONTEXTS[:, 0] * CONTEXTS[:, 1]
+NOISE = np.random.default_rng(0)
+REPEATS = 5
 
 
 def _play(learner: Learner, targets: np.ndarray, rounds: int, is_timed: bool = False) -> float:
     """Returns the longest `act`, if timed."""
-    noise, longest = np.random.default_rng().normal(0, 0.1, rounds).tolist(), 0.0
+    noise, longest = NOISE.normal(0, 0.1, rounds).tolist(), 0.0
     for x, target, own in zip(CONTEXTS[:rounds], targets[:rounds].tolist(), noise, strict=True):
         started = time.perf_counter() if is_timed else 0.0
         decision = learner.act(x)
@@ -32,15 +36,22 @@ def _seconds(run: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
+def _beside_the_peer(targets: np.ndarray, rounds: int) -> tuple[float, float]:
+    """Medians of our seconds a round, and of their ratio to the peer's. The two take turns, as the pace varies."""
+    pairs = [
+        (_seconds(partial(_play, make_learner("auto", D), targets, rounds)) / rounds, _seconds(peer_loop) / ROUNDS)
+        for _ in range(REPEATS)
+    ]
+    return median(ours for ours, _ in pairs), median(ours / peer for ours, peer in pairs)
+
+
 def a_round() -> None:
     _play(make_learner("auto", D), CURVED, 3000)
-    peer = least_seconds(peer_loop) / ROUNDS
-    print(f"Vowpal Wabbit from Python: {peer * 1e6:.1f} µs a round")
     for name, targets in (("linear", TARGETS), ("with an interaction", CURVED)):
-        for rounds in (10_000, 100_000):
-            ours = _seconds(lambda: _play(make_learner("auto", D), targets, rounds)) / rounds  # noqa: B023
-            print(f"{name}, {rounds:,} rounds: {ours * 1e6:.1f} µs a round, {ours / peer:.2f}x the peer's time")
-        print(f"  the longest pause: {_play(make_learner('auto', D), targets, 160_000, True):.2f} s", flush=True)
+        for rounds in (10_000, 100_000, 500_000):
+            ours, ratio = _beside_the_peer(targets, rounds)
+            print(f"{name}, {rounds:,} rounds: {ours * 1e6:.1f} µs a round, {ratio:.2f}x Vowpal Wabbit's time")
+        print(f"  the longest pause: {_play(make_learner('auto', D), targets, 500_000, True):.2f} s", flush=True)
 
 
 def fit() -> None:
