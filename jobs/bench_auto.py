@@ -2,14 +2,13 @@
 
 import sys
 import time
-from collections.abc import Callable
 from functools import partial
 from statistics import median
 
 import lightgbm
 import numpy as np
 import psutil
-from bench_library import CONTEXTS, ROUNDS, TARGETS, D, peer_loop
+from bench_library import CONTEXTS, ROUNDS, TARGETS, D, peer_loop, seconds
 
 from pbco_dist import Learner, make_learner
 
@@ -30,16 +29,10 @@ def _play(learner: Learner, targets: np.ndarray, rounds: int, is_timed: bool = F
     return longest
 
 
-def _seconds(run: Callable[[], object]) -> float:
-    started = time.perf_counter()
-    run()
-    return time.perf_counter() - started
-
-
 def _beside_the_peer(targets: np.ndarray, rounds: int) -> tuple[float, float]:
     """Medians of our seconds a round, and of their ratio to the peer's. The two take turns, as the pace varies."""
     pairs = [
-        (_seconds(partial(_play, make_learner("auto", D), targets, rounds)) / rounds, _seconds(peer_loop) / ROUNDS)
+        (seconds(partial(_play, make_learner("auto", D), targets, rounds)) / rounds, seconds(peer_loop) / ROUNDS)
         for _ in range(REPEATS)
     ]
     return median(ours for ours, _ in pairs), median(ours / peer for ours, peer in pairs)
@@ -61,8 +54,8 @@ def fit() -> None:
     losses = np.abs(actions - 30 - 20 * x[:, 0] - 30 * x[:, 1] * x[:, 2]) + rng.normal(0, 3, len(x))
     make_learner("auto", action_range=(0, 100)).fit(x[:3000], actions[:3000], losses[:3000])
     data = np.column_stack([x, actions])
-    trees = _seconds(lambda: lightgbm.train({"verbosity": -1}, lightgbm.Dataset(data, losses)))
-    ours = _seconds(lambda: make_learner("auto", action_range=(0, 100)).fit(x, actions, losses))
+    trees = seconds(lambda: lightgbm.train({"verbosity": -1}, lightgbm.Dataset(data, losses)))
+    ours = seconds(lambda: make_learner("auto", action_range=(0, 100)).fit(x, actions, losses))
     print(f"fit on 10^6 x 12: {ours:.1f} s, {ours / trees:.2f}x LightGBM's default fit on all cores ({trees:.1f} s)")
 
 

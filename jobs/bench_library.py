@@ -6,7 +6,6 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import vowpalwabbit
@@ -24,13 +23,14 @@ CONTEXTS = sample_ball(np.random.default_rng(0), NATIVE_ROUNDS, D)
 TARGETS = CONTEXTS @ np.full(D, 0.25)
 
 
-def least_seconds(run: Callable[[], Any]) -> float:
-    times = []
-    for _ in range(5):
-        started = time.perf_counter()
-        run()
-        times.append(time.perf_counter() - started)
-    return min(times)
+def seconds(run: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    run()
+    return time.perf_counter() - started
+
+
+def least_seconds(run: Callable[[], object]) -> float:
+    return min(seconds(run) for _ in range(5))
 
 
 def our_loop(name: str) -> None:
