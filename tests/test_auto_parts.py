@@ -4,8 +4,9 @@ import lightgbm
 import numpy as np
 import pytest
 
-from pbco_dist.learners.auto import exploration, kernels, model, regression, shape, trees
-from pbco_dist.learners.auto.design import Design
+from pbco_dist.learners.auto import belief, exploration, kernels, regression, shape, trees
+from pbco_dist.learners.auto.design import Design, table_sums
+from pbco_dist.learners.auto.groups import Groups
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +31,7 @@ def test_places_tables_and_shares_follow_numpy(data):
         expected = np.where(np.isnan(column), count, np.interp(column, knots[:count], np.arange(count)))
         assert places == pytest.approx(expected)
     table, amounts = rng.normal(size=design.knots.values.shape), rng.random(900)
-    assert design.sum(table) == pytest.approx(read(table, design.places).sum(axis=1))
+    assert table_sums(table, design.places) == pytest.approx(read(table, design.places).sum(axis=1))
     hats = np.maximum(1 - np.abs(design.places[:, :, None] - np.arange(table.shape[1])), 0)
     assert design.share_out(amounts) == pytest.approx(np.einsum("i,ijk->jk", amounts, hats))
     out, columns = np.empty((900, 4)), np.array([3, 0, 0, 2])
@@ -40,16 +41,34 @@ def test_places_tables_and_shares_follow_numpy(data):
 
 def test_a_policy_with_trees_follows_numpy_and_lightgbm(data):
     contexts, design, rng = data
-    ideal, log_scale, doubt = rng.normal(size=(3, *design.knots.values.shape)) / 10
+    ideal, log_scale = rng.normal(size=(2, *design.knots.values.shape)) / 10
     effects = read(ideal, design.places)
     inputs = np.column_stack([np.where(design.knots.is_label, effects, design.places), 0.5 + effects.sum(axis=1)])
     booster = lightgbm.train(trees.REPEATABLE, lightgbm.Dataset(inputs, np.sin(inputs).prod(axis=1)), 20)
-    forest, constants = trees.as_arrays(booster.model_to_string(), 2.0), np.array([0.5, 0.1, -0.2, 0.3, 0.5, 0.01])
-    policy = kernels.Policy(design.knots, ideal, log_scale, doubt, forest, constants)
-    found = model.start(0.5, 0.1)._replace(policy=policy).aim(contexts)
+    forest, constants = trees.as_arrays(booster.model_to_string(), 2.0), (0.5, 0.1, -0.2, 0.3, 0.5, 0.01)
+    policy = kernels.Policy(design.knots, ideal, log_scale, forest, *constants)
+    found = belief.start(0.5, 0.1)._replace(policy=policy).aim(contexts)
     scales = np.exp((0.1 + read(log_scale, design.places).sum(axis=1)).clip(-0.2, 0.3))
     ideals = inputs[:, -1] + scales**0.5 * (0.01 + 2 * booster.predict(inputs))
-    assert found == pytest.approx(np.array([ideals.clip(-0.05, 1.05), scales, scales**0.5]))
+    assert np.array(found) == pytest.approx(np.array([ideals.clip(-0.05, 1.05), scales, scales**0.5]))
+
+
+def test_sums_by_group_and_the_survey_of_doubts_follow_numpy(data):
+    contexts, design, rng = data
+    groups, amounts, bins = Groups.of(design), rng.random(900), rng.integers(belief.BINS, size=900)
+    expected = np.zeros((*groups.size, belief.BINS))
+    np.add.at(expected, (np.arange(5), groups.places, bins[:, None]), amounts[:, None])
+    assert groups.sums(amounts, bins) == pytest.approx(expected)
+
+    found = belief.following(design.knots, rng.normal(size=design.knots.values.shape) / 5, 0.5, 0.1)
+    doubts = kernels.Doubts(*(rng.random(own.shape) ** 4 for own in found.doubts))
+    own_bins = (found.greedy(contexts) * belief.BINS).astype(int).clip(0, belief.BINS - 1)
+    wishes = groups.read(doubts.far).max(axis=1) * doubts.allowance[own_bins]
+    out, chances, totals = np.empty((1, 5)), np.empty(belief.BINS), wishes.sum(axis=1)
+    assert totals.min() < 1 < totals.max()
+    for x, wish, total, near in zip(contexts, wishes, totals, groups.read(doubts.near), strict=True):
+        kernels.survey(found.policy, doubts, x[None], np.empty(5), out, chances)
+        assert np.allclose([*out[0, 3:], *chances], [near.max(), min(total, 1), *wish / max(total, 1)])
 
 
 def test_only_the_columns_that_need_one_get_a_curve():
@@ -68,7 +87,7 @@ def test_the_shape_finds_a_cliff_and_exploration_keeps_away_from_it():
             found, found.spots(distances), distances + 100 * (distances < -1) * (rng.random(20_000) < 0.5)
         )
     assert found.spots(np.array([-3.0, 1.0, 3.0])).read(found.means) == pytest.approx([47, 1, 3], rel=0.15)
-    offset, deviation = exploration.choose(found, 0.01, 0.0, 0.0, np.inf)
+    offset, deviation, _ = exploration.choose(found, 0.01, 0.0, 0.0, np.inf)
     assert offset - 2 * deviation > -1 and offset < 3
 
 

@@ -8,5 +8,6 @@ trees: true          # and interactions
 baseline: true       # subtract what context and time add to the loss
 noise_scale: true    # weigh and explore each context by the size of its noise
 forgetting: true     # drop old rounds when the problem changes
-distances: true      # learn faster if the losses turn out to be distances to a target
-plateaus: true       # search widely for groups of contexts that never succeed, and keep to the middle of a flat minimum
+search: true         # try far actions now and then, in case the loss has another dip
+distances: true      # has no effect
+plateaus: true       # has no effect

@@ -10,6 +10,9 @@ _MOVED = {
     "_errors": {"InputError": "base.errors:InputError"},
     "_archive": {"DamagedError": "base.archive:DamagedError"},
     "_streams": {"Key": "base.streams:Key"},
+    "learners.auto.distance": {"Law": "learners.auto.saved:FormerTuple"},
+    "learners.auto.fitting": {"Parts": "learners.auto.saved:FormerParts"},
+    "learners.auto.model": {"Model": "learners.auto.saved:FormerTuple", "Baseline": "learners.auto.belief:Baseline"},
     "learners.checks": {"check_learner": "library.checks:check_learner"},
     "learners.learner": {"Learner": "library.learner:Learner"},
     "learners.library": {

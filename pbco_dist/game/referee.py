@@ -20,8 +20,8 @@ from pbco_dist.base.jit import Floats, Ints, entry, jit
 from pbco_dist.base.vector import add_scaled, set_scaled
 from pbco_dist.game.cell import Problem
 from pbco_dist.learners.algorithm import decide, observe, parameters
-from pbco_dist.learners.auto.columns import Columns
 from pbco_dist.learners.decision import Decision
+from pbco_dist.library.columns import Columns
 from pbco_dist.library.engine import Engine
 from pbco_dist.library.learner import Learner
 from pbco_dist.library.saving import serialise

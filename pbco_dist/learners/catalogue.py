@@ -4,6 +4,7 @@ from pbco_dist.learners.algorithm import Algorithm
 from pbco_dist.learners.auto import Auto
 from pbco_dist.learners.boosted import Boosted
 from pbco_dist.learners.flaxman import Flaxman
+from pbco_dist.learners.gp import Gp
 from pbco_dist.learners.kexp import Kexp
 from pbco_dist.learners.newton import Newton
 from pbco_dist.learners.ogd import Ogd
@@ -12,4 +13,4 @@ from pbco_dist.learners.vowpal import Cats, Cbzo
 from pbco_dist.learners.zero import Zero
 
 ALGORITHMS: dict[str, type[Algorithm]] = {spec.name: spec for spec in (Zero, Ogd, Flaxman, Kexp, OptPbco, Newton, Auto)}
-PEERS: dict[str, type[Algorithm]] = {spec.name: spec for spec in (Cbzo, Cats, Boosted)}
+PEERS: dict[str, type[Algorithm]] = {spec.name: spec for spec in (Cbzo, Cats, Boosted, Gp)}

@@ -11,14 +11,14 @@ from pbco_dist.base import archive
 from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import Floats
 from pbco_dist.base.streams import Key
-from pbco_dist.learners.auto import logs
-from pbco_dist.learners.auto.columns import Columns
-from pbco_dist.learners.auto.fitting import Parts
+from pbco_dist.learners.auto import logs, saved
 from pbco_dist.learners.auto.logs import Log
+from pbco_dist.learners.auto.method import Parts
 from pbco_dist.learners.auto.player import Player, Settings
 from pbco_dist.learners.decision import Decision
 from pbco_dist.library import evaluation
 from pbco_dist.library.calls import LARGEST_LOSS, as_number, checked_loss, is_table, require_open
+from pbco_dist.library.columns import Columns
 from pbco_dist.library.contexts import Contexts
 from pbco_dist.library.estimate import Estimate
 from pbco_dist.library.learner import Learner
@@ -167,8 +167,9 @@ def from_bytes(content: bytes, what: str, seed: int | None = None) -> AutoLearne
     """Pickles of a learner name this function."""
     tree, encoder = archive.unpack(content, what), None
     try:
-        saved = tree["settings"]
-        settings = Settings(**{**saved, "action_range": tuple(saved["action_range"]), "parts": Parts(**saved["parts"])})
+        given = tree["settings"]
+        parts = Parts(**{name: is_on for name, is_on in given["parts"].items() if name in Parts._fields})
+        settings = Settings(**{**given, "action_range": tuple(given["action_range"]), "parts": parts})
         player = Player(settings, Key(0, 0).stream("learner"))
         player.restore(tree["state"])
         if tree["encoder"]:
@@ -176,9 +177,9 @@ def from_bytes(content: bytes, what: str, seed: int | None = None) -> AutoLearne
 
             encoder = Encoder.from_dict(tree["encoder"])
         contexts = Contexts(tree["d"], Columns(tree["columns"]), encoder)
-        player.model.require_whole(contexts.d or len(contexts.columns.is_label))
+        saved.require_whole(player.model, contexts.d or len(contexts.columns.is_label))
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(f"{what} is not a learner that can be loaded: {error}") from None
     if seed is not None:
-        player.rng, player.draws, player.open, player.owner = Key(seed, player.count).stream("copy"), [], set(), ""
+        player.rng, player.open, player.owner = Key(seed, player.count).stream("copy"), set(), ""
     return AutoLearner(player, contexts)

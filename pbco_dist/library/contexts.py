@@ -7,8 +7,9 @@ import numpy as np
 
 from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import LARGEST_FEATURE, Floats
-from pbco_dist.learners.auto.columns import MOST_COLUMNS, Columns, cells_of, plain
+from pbco_dist.learners.auto import MOST_COLUMNS
 from pbco_dist.library.calls import is_frame, is_row, rows_of
+from pbco_dist.library.columns import Columns, cells_of, plain
 
 
 class Contexts:

@@ -10,12 +10,12 @@ import numpy as np
 
 from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import Floats, Ints
+from pbco_dist.base.threads import one_quiet_thread
 from pbco_dist.learners.auto import regression, shape
 from pbco_dist.learners.auto.actions import Actions
 from pbco_dist.learners.auto.design import Design
 from pbco_dist.learners.auto.logger import Logger
 from pbco_dist.learners.auto.logs import Log
-from pbco_dist.learners.auto.player import one_quiet_thread
 from pbco_dist.library.estimate import Estimate
 
 _Z = 1.96

@@ -11,9 +11,9 @@ from pbco_dist.base.errors import InputError, redact
 from pbco_dist.base.streams import Key
 from pbco_dist.learners.auto import Auto
 from pbco_dist.learners.auto.actions import Range
-from pbco_dist.learners.auto.columns import Columns
 from pbco_dist.learners.auto.logs import Log
 from pbco_dist.library.auto_learner import AutoLearner
+from pbco_dist.library.columns import Columns
 from pbco_dist.library.contexts import Contexts
 from pbco_dist.library.estimate import Estimate
 from pbco_dist.library.evaluation import require_exploration

@@ -10,10 +10,10 @@ from pbco_dist.base.spec import Count, Positive, Spec, Whole, choose
 from pbco_dist.base.streams import Key
 from pbco_dist.learners.algorithm import Algorithm
 from pbco_dist.learners.auto import Auto
-from pbco_dist.learners.auto.columns import Columns
 from pbco_dist.learners.catalogue import ALGORITHMS
 from pbco_dist.learners.newton import Newton
 from pbco_dist.learners.zero import Zero
+from pbco_dist.library.columns import Columns
 from pbco_dist.library.engine import Engine
 from pbco_dist.library.learner import Learner, from_bytes
 from pbco_dist.library.saving import require_room
@@ -91,7 +91,8 @@ def _make_auto(algorithm: Auto, given: _Arguments) -> Learner:
     from pbco_dist.library.contexts import Contexts
 
     algorithm.check(given.action_range, given.d)
-    return AutoLearner(algorithm.player(given.action_range, Key(given.seed, 0)), Contexts(given.d, Columns()))
+    player = algorithm.player(given.action_range, Key(given.seed, 0), given.horizon)
+    return AutoLearner(player, Contexts(given.d, Columns()))
 
 
 def load_learner(path: str | os.PathLike[str], seed: int | None = None) -> Learner:

@@ -1,4 +1,4 @@
-"""The learner that we recommend. docs/auto.md has the method, and each file here holds one of its parts."""
+"""The learner that we recommend. Start with method.py, or with docs/auto.md."""
 
 from typing import TYPE_CHECKING, ClassVar, Literal
 
@@ -6,16 +6,19 @@ from pbco_dist.base.errors import InputError
 from pbco_dist.base.streams import Key
 from pbco_dist.learners.algorithm import Algorithm, Plan
 from pbco_dist.learners.auto.actions import Actions, Range
-from pbco_dist.learners.auto.columns import MOST_COLUMNS
 from pbco_dist.problem.setting import Setting
 
 if TYPE_CHECKING:
     from pbco_dist.learners.auto.player import Player
 
+MOST_COLUMNS = 1024
+SHORT_GAME = 500  # rounds, up to which it uses a Gaussian process, whose time for a round grows with their cube
+
 
 class Auto(Algorithm):
     name: ClassVar[str] = "auto"
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
+    incidental: ClassVar[frozenset[str]] = frozenset({"distances", "plateaus"})
     initial: float | None = None
     scale: Literal["linear", "log"] = "linear"
     integer: bool = False
@@ -25,6 +28,8 @@ class Auto(Algorithm):
     baseline: bool = True
     noise_scale: bool = True
     forgetting: bool = True
+    search: bool = True
+    # These switches of former parts do nothing.
     distances: bool = True
     plateaus: bool = True
 
@@ -37,15 +42,17 @@ class Auto(Algorithm):
 
     def plan(self, setting: Setting) -> Plan:
         self.check(setting.action_range, setting.d)
-        return Plan(seconds=2e-5 + 1e-6 * setting.d, bytes=min(40 * (setting.d + 16) * setting.horizon, 160 << 20))
+        seconds = 2e-5 * setting.horizon if setting.horizon <= SHORT_GAME else 2e-5 + 1e-6 * setting.d
+        return Plan(seconds=seconds, bytes=min(40 * (setting.d + 16) * setting.horizon, 160 << 20))
 
     def build(self, setting: Setting, key: Key) -> "Player":
-        return self.player(setting.action_range, key)
+        return self.player(setting.action_range, key, setting.horizon)
 
-    def player(self, action_range: Range, key: Key) -> "Player":
-        from pbco_dist.learners.auto.fitting import Parts
+    def player(self, action_range: Range, key: Key, horizon: int | None = None) -> "Player":
+        from pbco_dist.learners.auto.method import Parts
         from pbco_dist.learners.auto.player import Player, Settings
 
         parts = Parts(**{name: getattr(self, name) for name in Parts._fields})
-        settings = Settings(action_range, self.initial, self.scale == "log", self.integer, self.failure_loss, parts)
+        is_log = self.scale == "log"
+        settings = Settings(action_range, self.initial, is_log, self.integer, self.failure_loss, parts, horizon)
         return Player(settings, key.stream("learner"))

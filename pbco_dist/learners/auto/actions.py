@@ -6,13 +6,8 @@ from typing import Any
 import numpy as np
 
 from pbco_dist.base.errors import InputError
+from pbco_dist.learners.auto.lottery import Lottery
 from pbco_dist.problem.losses import Range
-
-_ROOT_2, _ROOT_2_PI = math.sqrt(2), math.sqrt(2 * math.pi)
-
-
-def _above(z: float) -> float:
-    return math.erfc(z / _ROOT_2) / 2
 
 
 class Actions:
@@ -67,6 +62,10 @@ class Actions:
         actions = np.exp(actions) if self.is_log else actions
         return (np.floor(actions + 0.5) if self.is_integer else actions).clip(*allowed)
 
+    def rounded(self, units: np.ndarray) -> np.ndarray:
+        """The points of the unit range whose actions would be played for these."""
+        return self.all_to_unit(self.all_nearest(units, self.range)) if self.is_integer else units
+
     def per_unit(self, actions: np.ndarray) -> np.ndarray:
         """How fast each action grows along the unit range."""
         return self._span * (actions if self.is_log else np.ones_like(actions))
@@ -75,14 +74,11 @@ class Actions:
         """The distance between whole numbers near a point, in the unit range."""
         return 1 / (self._span * (self.nearest(unit, self.range) if self.is_log else 1.0))
 
-    def chance(
-        self, action: float, centre: float, deviation: float, allowed: Range
-    ) -> tuple[float | None, float | None]:
-        """The density or the probability of an action that is `nearest` to a Gaussian draw."""
+    def chance(self, action: float, lottery: Lottery, allowed: Range) -> tuple[float | None, float | None]:
+        """The density or the probability of an action that is `nearest` to a draw."""
         if allowed[0] < action < allowed[1] and not self.is_integer:
-            z, stretch = (self.to_unit(action) - centre) / deviation, self._span * (action if self.is_log else 1.0)
-            return math.exp(-z * z / 2) / (_ROOT_2_PI * deviation * stretch), None
+            return lottery.density(self.to_unit(action)) / (self._span * (action if self.is_log else 1.0)), None
         half = 0.5 * self.is_integer
-        low = (self.to_unit(action - half) - centre) / deviation if action > allowed[0] else -math.inf
-        high = (self.to_unit(action + half) - centre) / deviation if action < allowed[1] else math.inf
-        return None, _above(low) - _above(high) if low > 0 else _above(-high) - _above(-low)
+        low = self.to_unit(action - half) if action > allowed[0] else -math.inf
+        high = self.to_unit(action + half) if action < allowed[1] else math.inf
+        return None, lottery.between(low, high)

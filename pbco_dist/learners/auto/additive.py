@@ -9,10 +9,9 @@ import numpy as np
 
 from pbco_dist.base.jit import Floats, Ints
 from pbco_dist.learners.auto import kernels
-from pbco_dist.learners.auto.design import Design
+from pbco_dist.learners.auto.design import Design, table_sums
 
-_EVIDENCE = 3.0  # standard errors, for a curve
-_LINE_EVIDENCE = 6.0  # for a line to stand out. This is about three standard errors of its slope.
+EVIDENCE = 3.0  # standard errors, by which an effect counts as real
 _MOST_FUNCTIONS = 200  # of curves. A fit's cost grows with the square of this.
 _CHUNK_ROWS = 1024
 _PENALTY_UPDATES = 2
@@ -57,10 +56,10 @@ def fit(
     noise = min(_noise(weights, targets - current), around_mean)
     if not noise > 0:
         return found
-    scores, sizes = _scores(design.lines, design.share_out(weights * (targets - mean)), mass)
+    scores, sizes = scores_of(design.lines, design.share_out(weights * (targets - mean)), mass)
     variances = np.zeros(1 + 2 * len(table))
     of_curves, of_lines = variances[1 : 1 + len(table)], variances[1 + len(table) :]
-    of_lines[:] = _group_variances(scores[:, :1], sizes[:, :1], around_mean, _LINE_EVIDENCE)
+    of_lines[:] = _group_variances(scores[:, :1], sizes[:, :1], around_mean, (EVIDENCE**2 - 1) / np.sqrt(2))
     scores[of_lines > 0, 0] = sizes[of_lines > 0, 0] = 0
     variances[0] = _group_variances(scores.reshape(1, -1), sizes.reshape(1, -1), noise, evidence)[0]
     if not evidence or of_lines.any():  # a weak guess, which the fit then corrects
@@ -73,8 +72,8 @@ def fit(
     for _ in range(2):  # a strong curve hides weak ones until it is fitted
         residuals = targets - found.fitted
         own_noise = _noise(weights, residuals) / max(1 - found.freedom / len(targets), 0.1)
-        scores, sizes = _scores(bent, design.share_out(weights * residuals), mass)
-        new = _group_variances(scores, sizes, own_noise, _EVIDENCE) * (of_curves == 0)
+        scores, sizes = scores_of(bent, design.share_out(weights * residuals), mass)
+        new = _group_variances(scores, sizes, own_noise, EVIDENCE) * (of_curves == 0)
         order, costs = np.argsort(-new), np.count_nonzero(sizes, axis=1)
         spent = costs[of_curves > 0].sum() + np.cumsum(costs[order]) - costs[order]
         new[order[spent > _MOST_FUNCTIONS]] = 0
@@ -85,19 +84,19 @@ def fit(
     return found
 
 
-def gram(design: Design, rows: Floats, columns: Ints, roots: Floats, dense: Floats, start: int = 0) -> Floats:
-    """Weighted products of the functions and of the `dense` columns after them, from row `start` on."""
+def _gram(design: Design, rows: Floats, columns: Ints, roots: Floats, dense: Floats) -> Floats:
+    """Weighted products of the functions and of the `dense` columns after them."""
     size = len(columns) + dense.shape[1]
     found, chunk = np.zeros((size, size)), np.empty((_CHUNK_ROWS, size))
     for first in range(0, len(roots), _CHUNK_ROWS):
         own, part = slice(first, first + _CHUNK_ROWS), chunk[: len(roots) - first]
-        kernels.expand(rows, columns, design.places[start:][own], roots[own], part)
+        kernels.expand(rows, columns, design.places[own], roots[own], part)
         np.multiply(dense[own], roots[own, None], out=part[:, len(columns) :])
         found += part.T @ part
     return found
 
 
-def functions(design: Design, variances: Floats) -> _Functions:
+def _functions(design: Design, variances: Floats) -> _Functions:
     """Those whose group has a variance."""
     d = len(design.lines)
     line_columns, lines = np.nonzero(design.lines.any(axis=2) & (variances[0] > 0))
@@ -116,7 +115,7 @@ def _noise(weights: Floats, residuals: Floats) -> float:
     return float(weighted @ weighted)
 
 
-def _scores(basis: Floats, residuals: Floats, mass: Floats) -> tuple[Floats, Floats]:
+def scores_of(basis: Floats, residuals: Floats, mass: Floats) -> tuple[Floats, Floats]:
     return (basis @ residuals[:, :, None])[:, :, 0], (basis**2 @ mass[:, :, None])[:, :, 0]
 
 
@@ -141,10 +140,10 @@ def _solve(
     design: Design, targets: Floats, weights: Floats, noise: float, variances: Floats, extra: Floats | None
 ) -> Additive:
     """Updates `variances` in place, by MacKay's rule."""
-    rows, columns, groups = functions(design, variances)
+    rows, columns, groups = _functions(design, variances)
     mean, count = float(weights @ targets), len(columns)
     dense = [np.ones(len(targets)), *([] if extra is None else [extra]), targets - mean]
-    products = gram(design, rows, columns, np.sqrt(weights), np.column_stack(dense))
+    products = _gram(design, rows, columns, np.sqrt(weights), np.column_stack(dense))
     matrix, aims = products[:-1, :-1], products[:-1, -1]
     ridge = 1e-10 * matrix.diagonal() + 1e-300  # columns may be copies of each other
     for update in range(_PENALTY_UPDATES + 1):
@@ -157,5 +156,5 @@ def _solve(
     table = np.zeros(design.knots.values.shape)
     np.add.at(table, columns, found[:count, None] * rows)
     intercept, slope = mean + found[count], 0.0 if extra is None else found[-1]
-    fitted = design.sum(table) + (intercept if extra is None else intercept + slope * extra)
+    fitted = table_sums(table, design.places) + (intercept if extra is None else intercept + slope * extra)
     return Additive(table, float(intercept), float(slope), float(freedoms.sum()), fitted)

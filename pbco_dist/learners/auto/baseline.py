@@ -2,64 +2,47 @@
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats
+from pbco_dist.base.jit import Floats, Ints
 from pbco_dist.learners.auto import additive
-from pbco_dist.learners.auto.draft import Draft
-from pbco_dist.learners.auto.model import Baseline
-from pbco_dist.learners.auto.shape import NODES
+from pbco_dist.learners.auto.belief import Baseline
+from pbco_dist.learners.auto.design import Design
+from pbco_dist.learners.auto.shape import NODES, Spots
 
-_LEVEL_ROWS, _FEWEST_LEVELS = 32, 8  # the level may change every so many rounds
-_ERA, _FIRST_ERA = 0.78, 100  # each era starts at this share of the rounds at its end, but for the first so many
-_VARYING_SCALE = 0.1  # from this span on, the scale is a feature of the baseline
+BLOCK = 32  # rounds, within which the time adds the same to every loss
 
 
-def fit(draft: Draft) -> Baseline:
-    weights, targets = 1 / (draft.scales**2 * draft.variances()), draft.baselines + draft.scales * draft.residuals()
-    extra = draft.scales if np.ptp(draft.scales) > _VARYING_SCALE else None
-    found = additive.fit(
-        draft.design, targets, weights, draft.baselines, curves=draft.has_curves, evidence=1, extra=extra
-    )
-    draft.baselines = found.fitted
-    if draft.levels.any():
-        fit_levels(draft)
-    return Baseline(found.table, found.intercept, found.extra)
+def by_context(
+    design: Design, targets: Floats, weights: Floats, current: Floats, scales: Floats, curves: bool
+) -> tuple[Baseline, Floats]:
+    """The baseline, and its value in each round. The loss's scale is one of its features."""
+    extra = scales if np.ptp(scales) else None
+    found = additive.fit(design, targets, weights, current, curves=curves, evidence=1, extra=extra)
+    return Baseline(found.table, found.intercept, found.extra), found.fitted
 
 
-def constant(draft: Draft) -> Baseline:
-    draft.baselines = np.full(draft.count, draft.baselines.mean())
-    return Baseline(np.zeros(draft.design.knots.values.shape), float(draft.baselines[0]), 0.0)
+def by_time(residuals: Floats, weights: Floats, spots: Spots) -> Floats:
+    """A level for each round, which is 0 in the latest era. Eras grow by a quarter, and blocks show quicker changes."""
+    rounds = np.arange(len(residuals))
+    eras = (np.log(len(rounds) / np.maximum(rounds + 1, min(3 * BLOCK, len(rounds)))) * 4).astype(np.int64)
+    slow = _levels(eras, residuals, weights, spots)
+    return slow - slow[-1] + _levels(rounds // BLOCK, residuals - slow, weights, spots)
 
 
-def fit_levels(draft: Draft) -> None:
-    """Means of blocks of rounds, shrunk by how much of them is noise."""
-    if draft.count < _FEWEST_LEVELS * _LEVEL_ROWS:
-        return
-    weights, residuals = 1 / (draft.scales**2 * draft.variances()), draft.levels + draft.scales * draft.residuals()
-    blocks = np.arange(draft.count) // _LEVEL_ROWS
-    mass = np.bincount(blocks, weights)
-    means = np.bincount(blocks, weights * residuals) / mass
-    noise = np.bincount(blocks, (weights * (residuals - means[blocks])) ** 2) / mass**2
-    means -= np.median(means)
-    spread = max(np.median(means**2) - 2 * np.median(noise), 0.0)
-    draft.levels = (means * spread / (spread + noise + 1e-300))[blocks]
-    draft.levels += _trend(draft, weights, residuals - draft.levels)
+def _levels(periods: Ints, residuals: Floats, weights: Floats, spots: Spots) -> Floats:
+    """The periods' effects, shrunk by how much of them is noise.
 
-
-def _trend(draft: Draft, weights: Floats, residuals: Floats) -> Floats:
-    """A level for each era, from rounds at the same distance from the ideal.
-
-    Exploration narrows with time, so losses that fall with time would otherwise pass for a sharp dip in the shape.
+    Only rounds at the same distance from the ideal are compared. Exploration narrows with time, so losses that fall
+    with time would otherwise pass for a sharp dip in the shape.
     """
-    ages = np.log(np.maximum(np.arange(1, draft.count + 1), _FIRST_ERA) / draft.count)
-    eras, nodes = (ages / np.log(_ERA)).astype(np.int64), len(NODES)
-    cells, size = eras * nodes + draft.spots.below, (eras[0] + 1) * nodes
-    mass, sums = (np.bincount(cells, own, size).reshape(-1, nodes) for own in (weights, weights * residuals))
-    shares = mass / (mass.sum(axis=0) + 1e-300)
-    matrix, scores = (
-        np.diag(mass.sum(axis=1) * (1 + 1e-6)) - shares @ mass.T,
-        sums.sum(axis=1) - shares @ sums.sum(axis=0),
-    )
-    levels = np.linalg.solve(matrix, scores)
-    noise = float(weights @ residuals**2) / draft.count
-    clarity = max(1 - noise * len(levels) / (levels @ scores + 1e-300), 0.0)
-    return (clarity * (levels - levels[0]))[eras]
+    cells, size = periods * len(NODES) + spots.below, (periods.max() + 1) * len(NODES)
+    mass, sums = (np.bincount(cells, own, size).reshape(-1, len(NODES)) for own in (weights, weights * residuals))
+    totals = mass.sum(axis=1) + 1e-300
+    shares = mass / totals[:, None]
+    matrix = np.diag(mass.sum(axis=0) * (1 + 1e-6) + 1e-300) - mass.T @ shares
+    by_node = np.linalg.solve(matrix, sums.sum(axis=0) - sums.sum(axis=1) @ shares)
+    levels = sums.sum(axis=1) / totals - shares @ by_node
+    squares = np.bincount(periods, (weights * (residuals - levels[periods] - by_node[spots.below])) ** 2)
+    noise = np.maximum(squares / totals, squares.sum() / totals.sum()) / totals
+    levels -= np.average(levels, weights=1 / (noise + 1e-200))
+    spread = max(np.average(levels**2 - noise, weights=1 / (noise + 1e-200)), 0.0)
+    return (levels * spread / (spread + noise + 1e-300))[periods]

@@ -9,13 +9,18 @@ from pbco_dist.learners.auto.kernels import Knots
 # The outer knots let a curve follow a heavy tail. The fences are added to these.
 _QUANTILES = np.array([0.01, 0.05, 0.14, 0.26, 0.38, 0.5, 0.62, 0.74, 0.86, 0.95, 0.99])
 _USUAL = (1, -2)  # the quantiles between which values are usual. A fence lies that far again beyond each.
-_ROWS_FOR_QUANTILES = 2048
+SAMPLE = 2048  # rows that are enough for a rough figure
 _SMOOTHNESS = 1.25  # a curve's m-th wave is expected to be m^−this of the first
 _RAREST = 0.1  # a feature's deviation counts as at least this share of its span, so that a rare flag gets no wild prior
 
 
+def sampled(count: int, most: int = SAMPLE) -> slice:
+    """Evenly spaced rows."""
+    return slice(None, None, -(-count // most))
+
+
 def choose_knots(contexts: Floats, is_label: Ints) -> Knots:
-    sample = np.sort(contexts[:: -(-len(contexts) // _ROWS_FOR_QUANTILES)], axis=0)  # missing values sort last
+    sample = np.sort(contexts[sampled(len(contexts))], axis=0)  # missing values sort last
     present = np.count_nonzero(sample == sample, axis=0)
     ranks = np.round(_QUANTILES[:, None] * np.maximum(present - 1, 0)).astype(int)
     # With few rows the outer quantiles are the extremes, and one of those may be an outlier.
@@ -45,13 +50,24 @@ def _with_fences(quantiles: Floats, column: Floats) -> list[float]:
     return sorted(knots | {2 * low - high, 2 * high - low} if len(knots) > 2 else knots)
 
 
+def places_of(knots: Knots, contexts: Floats) -> Floats:
+    places = np.empty((len(contexts), len(knots.counts)))
+    kernels.locate(knots, contexts, places)
+    return places
+
+
+def table_sums(table: Floats, places: Floats) -> Floats:
+    out = np.empty(len(places))
+    kernels.sum_table(table, places, out)
+    return out
+
+
 class Design:
     """`lines` and `curves` are by column, then by function, then by knot."""
 
     def __init__(self, contexts: Floats, is_label: Ints) -> None:
         self.knots = knots = choose_knots(contexts, is_label)
-        self.places = np.empty(contexts.shape)
-        kernels.locate(knots, contexts, self.places)
+        self.places = places_of(knots, contexts)
         share = self.share_out(np.full(len(contexts), 1 / len(contexts)))
         slots, counts = np.arange(share.shape[1]), knots.counts[:, None]
         is_number = (slots < counts) & (knots.is_label == 0)[:, None]
@@ -65,11 +81,6 @@ class Design:
         table = np.zeros(self.knots.values.shape)
         kernels.share_out(self.places[rows], amounts, table)
         return table
-
-    def sum(self, table: Floats) -> Floats:
-        out = np.empty(len(self.places))
-        kernels.sum_table(table, self.places, out)
-        return out
 
     def _waves(self, is_used: np.ndarray, is_number: np.ndarray) -> Floats:
         """For a number, cosines in the rank of its knots. For a label, an indicator of each value."""

@@ -1,30 +1,35 @@
-"""Where to centre the Gaussian from which actions are drawn, and how wide to make it.
+"""Exploration near the policy: where to centre the Gaussian from which actions are drawn, and how wide to make it.
 
 It is as wide as a budget allows: its expected loss may exceed the best action's by about the loss that the
-estimate's own error causes. That makes it wide on a plateau, and keeps it a safe way from a cliff.
+estimate's own error causes. That makes it wide on a plateau, and keeps it a safe way from a cliff. In a group of
+contexts whose ideal is less sure than that, it is as wide as the doubt.
 """
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pbco_dist.base.jit import Floats
-from pbco_dist.learners.auto.draft import Draft
+from pbco_dist.learners.auto.belief import BINS
+from pbco_dist.learners.auto.groups import Groups
 from pbco_dist.learners.auto.shape import NODES, Shape, Spots
 
 # With p parameters, n losses and noise of variance v, the budget is this times √(p·v/n). On a parabola 0.35 gives
 # the least regret. Twice that costs a quarter more, and shows the shape four times as clearly.
-BUDGET = 0.7
-# If losses have moved, the policy may be out of date. This share of the rise, within this share of the noise, goes
-# to finding out.
-_OF_RISE, _MOST_FOR_RISE = 0.25, 0.5
-_CAUTION = 1.25  # standard errors that are added to the measured cost of exploring
-_FACTORS = np.array([0.6, 0.75, 0.87, 0.94, 1.0, 1.07, 1.15, 1.3, 1.5])  # by which a refit may change the deviation
+_BUDGET = 0.7
+_OF_RISE = 0.25  # if losses have moved, the policy may be out of date, and this share of the move goes to finding out
+_FACTORS = 1.6 ** np.linspace(-1, 1, 13)  # by which a refit may change the deviation
 _CENTRES = np.linspace(-3, 3, 97)  # and the centre, in deviations
-FASTEST_GROWTH = _FACTORS[-1]
-_MOVED, _MOST_UNREST, _SAMPLE = 0.8, 3.0, 4096  # the quantile of moves that counts, and its limit in deviations
-_UNCHANGED = int(np.flatnonzero(_FACTORS == 1)[0])
+# An ideal that still moves may be off by the first times its last move, of which the second, in deviations, is chance.
+_PER_MOVE, _USUAL_MOVE = 3.0, 0.75
+
+
+class Gaussian(NamedTuple):
+    offset: float  # from the ideal
+    deviation: float
+    lean: float  # how far the best offset moves for each unit of a wider deviation
 
 
 @functools.cache
@@ -39,46 +44,27 @@ def _smoothing() -> Floats:
     return weights.reshape(len(_FACTORS), len(_CENTRES), len(NODES))
 
 
-def choose(
-    shape: Shape, share: float, rise: float, narrowest: float, widest: float, most: float = math.inf
-) -> tuple[float, float]:
-    """The offset from the current centre, and the deviation. `share` is parameters over losses.
-
-    `most` bounds what the present deviation costs.
-    """
+def choose(shape: Shape, share: float, rise: float, narrowest: float, widest: float) -> Gaussian:
+    """`share` is parameters over losses."""
     if narrowest > shape.unit:
         shape = shape.moved(0.0, narrowest)
     low, high = shape.seen
     allowed = np.flatnonzero((min(low, 0) <= _CENTRES) & (max(high, 0) >= _CENTRES))
     centres, smoothing = _CENTRES[allowed], _smoothing()[:, allowed[0] : allowed[-1] + 1]
-    costs = smoothing @ (shape.means - Spots.of(centres).read(shape.means).min())
-    noise = math.sqrt(smoothing[_UNCHANGED, costs[_UNCHANGED].argmin()] @ shape.variances)
+    costs, same = smoothing @ (shape.means - Spots.of(centres).read(shape.means).min()), len(_FACTORS) // 2
+    noise = math.sqrt(smoothing[same, costs[same].argmin()] @ shape.variances)
     costs += 1e-9 * noise * np.abs(centres)  # on a plateau, stay
-    budget = max(BUDGET * noise * math.sqrt(share), min(_OF_RISE * rise, _MOST_FOR_RISE * noise))
-    trust = min(shape.clarity, most / max(float(costs[_UNCHANGED].min()), 1e-300))
-    affordable = np.flatnonzero(trust * costs.min(axis=1) <= budget)
+    budget = max(_BUDGET * noise * math.sqrt(share), _OF_RISE * min(rise, 2 * noise))
+    affordable = np.flatnonzero(shape.clarity * costs.min(axis=1) <= budget)
     deviation = min(max(shape.unit * _FACTORS[affordable.max(initial=0)], narrowest), widest)
-    nearest = int(np.abs(_FACTORS * shape.unit - deviation).argmin())
-    return float(shape.unit * centres[costs[nearest].argmin()]), float(deviation)
+    best = centres[costs.argmin(axis=1)]
+    offset = shape.unit * best[np.abs(_FACTORS * shape.unit - deviation).argmin()]
+    return Gaussian(float(offset), float(deviation), float((best[-1] - best[0]) / np.ptp(_FACTORS)))
 
 
-def unrest(moves: Floats, widths: Floats, deviation: float) -> float:
-    """The policy is no surer than its last move, however sharp the shape looks on the rounds it was fitted to."""
-    sample = slice(None, None, 1 + len(moves) // _SAMPLE)
-    sizes = np.sort(np.abs(moves[sample] - np.median(moves[sample])) / widths[sample])
-    return min(float(sizes[int(_MOVED * len(sizes))]), _MOST_UNREST * deviation)
-
-
-def measured_cost(draft: Draft) -> float:
-    """The most that exploring at the present deviation may cost, by the latest rounds' own draws alone.
-
-    The shape can be too sharp near its minimum, and exploration would then be too narrow to correct it.
-    """
-    rounds, late = draft.rounds, slice(draft.count // 2, None)
-    squares = np.minimum(np.abs(rounds.actions - rounds.mirrors)[late] / (2 * rounds.deviations[late]), 3) ** 2
-    sizes = (rounds.deviations / draft.widths)[late] / draft.shape.unit
-    draws = (squares - squares.mean()) * np.minimum(sizes, 1 / sizes) * draft.relevance[late]
-    losses = draft.left_for_shape()[late]
-    effects, whole = draws * (losses - losses.mean()), draws @ (squares * np.minimum(sizes, sizes**2))
-    error = math.sqrt(max(effects @ effects, draws**2 @ draft.variances()[late]))
-    return float((max(effects.sum(), 0) + _CAUTION * error) / whole) if whole > 0 else math.inf
+def doubts(groups: Groups, ideals: Floats, moves: Floats, precisions: Floats, usual: Floats) -> Floats:
+    """By group: how far off its ideal may be, by how little its rounds tell, or by how far it still moves."""
+    sizes, moves = np.maximum(groups.sums(), 1), moves.clip(-1 / BINS, 1 / BINS)  # a longer move is a proven leap
+    unknown = 1 / (1 / (ideals.var() + 1e-300) + groups.sums(precisions))
+    moving = np.abs(groups.sums(moves - np.median(moves))) / sizes - _USUAL_MOVE * groups.sums(usual) / sizes
+    return np.maximum(np.sqrt(unknown), _PER_MOVE * moving)

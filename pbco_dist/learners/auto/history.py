@@ -6,8 +6,7 @@ import numpy as np
 
 from pbco_dist.base.jit import Floats
 
-# An action's mirror is the one that the opposite draw would have played. A delay counts decisions.
-NUMBER, ACTION, MIRROR, DEVIATION, LOSS, DELAY, CONTEXT = range(7)
+DELAY, CONTEXT = 5, 6  # a row has the fields of `Rounds`, with the loss's delay in decisions before the context
 
 _MOST_ROWS, _MOST_VALUES = 1 << 17, 1 << 22
 
@@ -17,7 +16,7 @@ class Rounds(NamedTuple):
 
     numbers: Floats
     actions: Floats
-    mirrors: Floats
+    mirrors: Floats  # the actions that the opposite draws would have played
     deviations: Floats  # of the exploration
     losses: Floats
     contexts: Floats
@@ -62,10 +61,10 @@ class History:
             self._make_room(0, width)
 
     def in_order(self) -> Floats:
-        return self.rows[np.argsort(self.rows[:, NUMBER], kind="stable")]
+        return self.rows[np.argsort(self.rows[:, 0], kind="stable")]
 
     def forget_before(self, number: float) -> None:
-        kept = self.rows[self.rows[:, NUMBER] >= number]
+        kept = self.rows[self.rows[:, 0] >= number]
         self._room, self.size = kept, len(kept)
 
     def _make_room(self, count: int, width: int) -> None:

@@ -7,78 +7,63 @@ import numpy as np
 from pbco_dist.base.jit import Floats
 from pbco_dist.learners.auto import additive, kernels, trees
 from pbco_dist.learners.auto.additive import Additive
-from pbco_dist.learners.auto.draft import Draft
+from pbco_dist.learners.auto.belief import Aims
+from pbco_dist.learners.auto.design import Design
+from pbco_dist.learners.auto.history import Rounds
 from pbco_dist.learners.auto.kernels import Forest
+from pbco_dist.learners.auto.shape import Shape, Spots
 
-INERTIA = 0.07  # the share of all weight that holds the policy as it is, for contexts where no round shows a slope
+_INERTIA = 0.07  # the share of all weight that holds the policy as it is, for contexts where no round shows a slope
 _LONGEST_STEP = 1.5  # in one refit, in deviations of the exploration that informs it
-_HELD_OUT = 6  # one round in so many judges the trees
-GOLDEN = 0.6180339887  # its multiples pick rounds with no period that a workload could share
-_FAMILIAR_FLAG, _FAMILIAR_LABEL = 4.0, 60.0  # rounds with it that halve the doubt. A row may have many rare flags.
 
 
 class Steps(NamedTuple):
-    """How far each round says that its ideal should move, and how sure it is."""
+    """How far each round says that its ideal should move, and its precision."""
 
     lengths: Floats
     weights: Floats
 
 
-def steps(draft: Draft) -> Steps:
+def steps(rounds: Rounds, aims: Aims, found: Shape, spots: Spots, residuals: Floats, relevance: Floats) -> Steps:
     """Gauss and Newton's method, with each slope less its mirror's: then an error of the baseline adds no bias."""
-    slopes, mirrored = draft.shape.slopes, draft.spots_of(draft.rounds.mirrors)
-    contrasts = (draft.spots.read(slopes) - mirrored.read(slopes)) / (2 * draft.widths)
+    slopes, mirrored = found.slopes, aims.spots(found, rounds.mirrors)
+    contrasts = (spots.read(slopes) - mirrored.read(slopes)) / (2 * aims.widths)
     contrasts[np.abs(contrasts) < 1e-6 * np.abs(contrasts).max()] = 0
-    weights = 2 * draft.relevance * contrasts**2 / (draft.variances() + mirrored.read(draft.shape.variances))
-    return Steps(np.divide(-draft.residuals(), contrasts, out=np.zeros(draft.count), where=weights > 0), weights)
+    weights = 2 * relevance * contrasts**2 / (spots.read(found.variances) + mirrored.read(found.variances))
+    return Steps(np.divide(-residuals, contrasts, out=np.zeros(len(weights)), where=weights > 0), weights)
 
 
-def damped(draft: Draft, given: Steps) -> Steps:
+def damped(given: Steps, aims: Aims) -> Steps:
     # Halfway between weighing a round by what it tells, and by what an error in its context costs.
-    stakes = np.sqrt(draft.scales)
+    stakes = np.sqrt(aims.scales)
     lengths, weights = given.lengths, given.weights * stakes
     if not weights.any():
-        return given
-    inertia = stakes / draft.widths**2
-    inertia *= INERTIA * weights.sum() / inertia.sum()
+        return Steps(lengths, np.ones(len(weights)))
+    inertia = stakes / aims.widths**2
+    inertia *= _INERTIA * weights.sum() / inertia.sum()
     return Steps(lengths * weights / (weights + inertia), weights + inertia)
 
 
-def fit(draft: Draft, given: Steps, had_trees: bool, tries_trees: bool, is_bounded: bool) -> tuple[Additive, Forest]:
-    """`is_bounded` shortens steps that would go beyond what was explored."""
-    lengths, weights = given
-    found = additive.fit(draft.design, draft.ideals + lengths, weights, draft.ideals, curves=draft.has_curves)
-    reach = _LONGEST_STEP**2 * weights @ (draft.rounds.actions - draft.rounds.mirrors) ** 2 / 4
-    moved = weights @ (found.fitted - draft.ideals) ** 2
-    if is_bounded and moved > reach and not had_trees:
-        lengths = lengths * np.sqrt(reach / moved)
-        found = additive.fit(draft.design, draft.ideals + lengths, weights, draft.ideals, curves=draft.has_curves)
-    forest, added = trees.NO_FOREST, np.zeros(draft.count)
-    if tries_trees and draft.design.places.size and weights.any():
-        inputs, rest = _tree_inputs(draft, found), (draft.ideals + lengths - found.fitted) / draft.widths
-        is_held_out = draft.rounds.numbers * GOLDEN % 1 < 1 / _HELD_OUT
-        forest = trees.grow(inputs, rest, weights * draft.widths**2, is_held_out, had_trees)
-        kernels.walk_all(forest, inputs, added)
-    draft.ideals = (found.fitted + added * draft.widths).clip(-kernels.MARGIN, 1 + kernels.MARGIN)
-    draft.locate()
-    return found, forest
+def fit_additive(design: Design, ideals: Floats, given: Steps, curves: bool) -> Additive:
+    return additive.fit(design, ideals + given.lengths, given.weights, ideals, curves=curves)
 
 
-def _tree_inputs(draft: Draft, found: Additive) -> Floats:
-    """As `kernels.aim` makes them: labels are ordered by their effect."""
-    inputs = np.column_stack([draft.design.places, found.fitted])
-    for column in np.flatnonzero(draft.design.knots.is_label):
+def bounded(given: Steps, moves: Floats, rounds: Rounds) -> Steps | None:
+    """Shorter steps, if their `moves` would go beyond what was explored."""
+    reach = _LONGEST_STEP**2 * given.weights @ (rounds.actions - rounds.mirrors) ** 2 / 4
+    moved = given.weights @ moves**2
+    return given._replace(lengths=given.lengths * np.sqrt(reach / moved)) if moved > reach else None
+
+
+def fit_trees(
+    design: Design, found: Additive, aims: Aims, given: Steps, numbers: Floats, is_proven: bool
+) -> tuple[Forest, Floats]:
+    """Trees for what the additive model leaves of the steps, and what they add to each ideal."""
+    inputs = np.column_stack([design.places, found.fitted])
+    for column in np.flatnonzero(design.knots.is_label):  # as in `kernels.aim`: labels are ordered by their effect
         inputs[:, column] = found.table[column, inputs[:, column].astype(int)]
-    return inputs
-
-
-def doubts(draft: Draft, table: Floats) -> Floats:
-    """A label or a flag that is rare or new may have an effect as large as those of its kind."""
-    knots, counts = draft.design.knots, draft.design.share_out(np.ones(draft.count))
-    is_label = knots.is_label == 1
-    is_flag = (knots.counts == 2) & ~is_label
-    effects = is_label * np.sqrt((table**2 * counts).sum(axis=1) / draft.count)
-    if is_flag.any():
-        effects[is_flag] = np.sqrt(np.mean(np.diff(table[is_flag, :2]) ** 2))
-    is_used = np.arange(counts.shape[1]) < (knots.counts + is_label)[:, None]
-    return is_used * effects[:, None] / (1 + counts / np.where(is_label, _FAMILIAR_LABEL, _FAMILIAR_FLAG)[:, None])
+    rest, added = (aims.ideals + given.lengths - found.fitted) / aims.widths, np.zeros(len(numbers))
+    is_held_out = numbers * np.sqrt(2) % 1 < 1 / 6  # with no period that a workload could share
+    forest = trees.grow(inputs, rest, given.weights * aims.widths**2, is_held_out, is_proven)
+    kernels.walk_all(forest, inputs, added)
+    return forest, added * aims.widths

@@ -28,16 +28,28 @@ class Forest(NamedTuple):
 
 
 class Policy(NamedTuple):
+    """The best action by context, and the scale of the loss there."""
+
     knots: Knots
     ideal: Floats  # a table, whose sum over the columns is the best action but for the trees
     log_scale: Floats  # a table, for the size of the loss's noise
-    doubt: Floats  # a table, whose largest entry is how far to explore because a label is rare
     forest: Forest
-    constants: Floats  # see below
+    intercept: float = 0.0  # of the first table
+    log_intercept: float = 0.0  # and of the second
+    least_log_scale: float = 0.0
+    most_log_scale: float = 0.0
+    stretch: float = 0.0  # the shape's width is the scale to this power
+    offset: float = 0.0  # from the ideal to the greedy action, in widths
 
 
-# The tables' intercepts; the bounds of the log scale; and how the scale widens the shape, and where its minimum lies.
-IDEAL, LOG_SCALE, LEAST_LOG_SCALE, MOST_LOG_SCALE, STRETCH, OFFSET = range(6)
+class Doubts(NamedTuple):
+    """How unsure the policy is, by group. The tables have a row for each column, and a last one for everyone."""
+
+    near: Floats  # by row and place: how far off the ideal may be
+    far: Floats  # by row, place and bin of actions: the chance that the bin beats the policy
+    allowance: Floats  # by the ideal's bin and the action's: how often a sure hope is tried
+
+
 MARGIN = 0.05  # further outside the range, the best action would be too far from any that is played to learn about it
 
 
@@ -111,33 +123,52 @@ def _walk(forest: Forest, inputs: Floats) -> float:
 
 @jit
 def aim(policy: Policy, contexts: Floats, inputs: Floats, out: Floats) -> None:
-    """For each context: the best action, the noise's scale, the shape's width and the doubt. `inputs` is scratch."""
-    constants, d = policy.constants, policy.knots.counts.size
+    """For each context: the best action, the noise's scale and the shape's width. `inputs` is scratch."""
+    d = policy.knots.counts.size
     for i in range(contexts.shape[0]):
-        ideal, log_scale, doubt = constants[IDEAL], constants[LOG_SCALE], 0.0
+        ideal, log_scale = policy.intercept, policy.log_intercept
         for j in range(d):
             place = _place(policy.knots, j, contexts[i, j])
             effect = _read(policy.ideal[j], place)
             ideal += effect
             log_scale += _read(policy.log_scale[j], place)
-            doubt = max(doubt, policy.doubt[j, int(place)])
             inputs[j] = effect if policy.knots.is_label[j] else place
         inputs[d] = ideal
-        log_scale = min(max(log_scale, constants[LEAST_LOG_SCALE]), constants[MOST_LOG_SCALE])
-        width = math.exp(constants[STRETCH] * log_scale)
-        ideal += (_walk(policy.forest, inputs) + constants[OFFSET]) * width
-        out[i, 0] = min(max(ideal, -MARGIN), 1 + MARGIN)
-        out[i, 1], out[i, 2], out[i, 3] = math.exp(log_scale), width, doubt
+        log_scale = min(max(log_scale, policy.least_log_scale), policy.most_log_scale)
+        width = math.exp(policy.stretch * log_scale)
+        ideal += (_walk(policy.forest, inputs) + policy.offset) * width
+        out[i, 0], out[i, 1], out[i, 2] = min(max(ideal, -MARGIN), 1 + MARGIN), math.exp(log_scale), width
 
 
 @jit
-def aim_both(policy: Policy, earlier: Policy, contexts: Floats, inputs: Floats, out: Floats) -> None:
-    """For one context, in one call from Python."""
-    aim(policy, contexts, inputs, out[:1])
-    aim(earlier, contexts, inputs, out[1:])
+def survey(policy: Policy, doubts: Doubts, context: Floats, inputs: Floats, out: Floats, chances: Floats) -> None:
+    """`aim` for one context. It adds the doubt about the ideal, and the sum of the far bins' `chances`."""
+    aim(policy, context, inputs, out)
+    d, bins = policy.knots.counts.size, chances.size
+    own, doubt = min(max(int(out[0, 0] * bins), 0), bins - 1), 0.0
+    chances[:] = 0.0
+    for j in range(d + 1):
+        place = int(_place(policy.knots, j, context[0, j])) if j < d else 0
+        doubt = max(doubt, doubts.near[j, place])
+        for k in range(bins):
+            chances[k] = max(chances[k], doubts.far[j, place, k])
+    total = 0.0
+    for k in range(bins):
+        chances[k] *= doubts.allowance[own, k]
+        total += chances[k]
+    for k in range(bins):
+        chances[k] /= max(total, 1.0)
+    out[0, 3], out[0, 4] = doubt, min(total, 1.0)
 
 
 @jit
 def walk_all(forest: Forest, inputs: Floats, out: Floats) -> None:
     for i in range(out.size):
         out[i] = _walk(forest, inputs[i])
+
+
+@jit
+def tally(places: Ints, bins: Ints, amounts: Floats, table: Floats) -> None:
+    for i in range(places.shape[0]):
+        for j in range(places.shape[1]):
+            table[j, places[i, j], bins[i]] += amounts[i]

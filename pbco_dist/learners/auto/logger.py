@@ -16,9 +16,8 @@ class Logger:
         """`guess` may be the centres, as when copies of a learner played the log."""
         self.additive = regression.additive_fit(design, actions)
         self.centres = self.additive.fitted
-        self.is_guessed = guess is not None and np.mean((actions - guess) ** 2) < _AS_GOOD * np.var(
-            actions - self.centres
-        )
+        misfit = np.inf if guess is None else np.mean((actions - guess) ** 2)
+        self.is_guessed = misfit < _AS_GOOD * np.var(actions - self.centres)
         if guess is not None and self.is_guessed:
             self.centres = guess + regression.additive_fit(design, actions - guess).fitted
         elif has_trees:
@@ -29,9 +28,7 @@ class Logger:
         self.spreads = np.maximum(regression.additive_fit(design, sizes).fitted, _LEAST_SPREAD * sizes.mean() + 1e-12)
         self._draws = np.sort((actions - self.centres) / self.spreads)
         self._grid = np.linspace(-_REACH, _REACH, _STEPS)
-        self._heights = np.searchsorted(self._draws, self._grid + _BLUR) - np.searchsorted(
-            self._draws, self._grid - _BLUR
-        )
+        self._heights = np.diff(np.searchsorted(self._draws, self._grid[:, None] + [-_BLUR, _BLUR]))[:, 0]
 
     def chances(self, low: Floats, high: Floats) -> Floats:
         """Of an action between these, in each context."""

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pbco_dist.base.jit import Floats
-from pbco_dist.learners.auto import model
+from pbco_dist.base.threads import one_quiet_thread
+from pbco_dist.learners.auto import belief
+from pbco_dist.learners.auto.belief import Belief
 from pbco_dist.learners.auto.design import Design
 from pbco_dist.learners.auto.history import Rounds
 from pbco_dist.learners.auto.logger import Logger
-from pbco_dist.learners.auto.model import Model
-from pbco_dist.learners.auto.player import NARROWEST, WIDEST, Player, one_quiet_thread
+from pbco_dist.learners.auto.player import FIRST_REFIT, NARROWEST, WIDEST, Player
 
 # Rows, and refits on them. The parts settle on a sample, and the last refits see the most.
 _STAGES = ((6_000, 14), (40_000, 3), (500_000, 2))
@@ -22,7 +23,6 @@ _MOST_VALUES = 1 << 23
 _FURTHEST = 2.0  # spreads from the log's own centre, beyond which it has too few rounds to be centred on
 _OF_OWN, _OF_LOG = 4.0, 0.55  # "near" is the larger of these multiples of auto's own deviation and of the log's
 _WIDENING = 1.5  # play goes on at most this much wider than the log's
-_FEWEST_ROWS = 8
 _LEAST_DEVIATION = 0.005  # of the action range, after a log that hardly explored
 
 
@@ -38,18 +38,18 @@ class Log(NamedTuple):
 
 
 class _Thinner:
-    def __init__(self, player: Player, log: Log) -> None:
+    def __init__(self, player: Player, old: Belief, log: Log) -> None:
         self._log, self._actions = log, player.actions.all_to_unit(log.actions)
         if player.actions.is_integer:  # any draw that rounds to the action could have played it
             drawn = (log.actions + player.rng.uniform(-0.5, 0.5, len(log.actions))).clip(*player.actions.range)
             self._actions = player.actions.all_to_unit(drawn)
         self._numbers, self._luck = player.count + 1.0 + np.arange(len(log.losses)), player.rng.random(len(log.losses))
-        guess = player.model.aim(log.contexts)[0].clip(0, 1) if player.model.loss_unit else None
+        guess = old.greedy(log.contexts).clip(0, 1) if old.loss_unit else None
         with one_quiet_thread():
             self.design = Design(log.contexts, player.label_flags(log.contexts))
             self.logger = Logger(self.design, self._actions, guess)
 
-    def rows(self, around: Model, most: int) -> Floats:
+    def rows(self, around: Belief, most: int) -> Floats:
         """For the history, from a sample of at most so many rounds."""
         rows, logger = slice(None, None, -(-len(self._actions) // most)), self.logger
         contexts, actions = np.ascontiguousarray(self._log.contexts[rows]), self._actions[rows]
@@ -64,29 +64,37 @@ class _Thinner:
         return np.column_stack([*(own[is_kept] for own in columns), contexts[is_kept]])
 
 
+def _add_whole(player: Player, log: Log) -> None:
+    """A short game's model takes any rounds as they are."""
+    count, actions = len(log.losses), player.actions.all_to_unit(log.actions)
+    numbers, spreads = player.count + 1.0 + np.arange(count), np.full(count, max(actions.std(), NARROWEST))
+    player.history.extend(np.column_stack([numbers, actions, actions, spreads, log.losses, 0 * actions, log.contexts]))
+    player.count, player.observed = player.count + count, player.observed + count
+    player.adopt(player.latest())
+
+
 def learn(player: Player, log: Log) -> None:
-    count, is_new = len(log.losses), not player.model.loss_unit
+    count = len(log.losses)
+    if player.is_short(count):
+        _add_whole(player, log)
+        return
+    found, is_new = player.belief(), isinstance(player.model, Belief) and not player.model.loss_unit
     log = log.take(slice(-min(_STAGES[-1][0], _MOST_VALUES // max(log.contexts.shape[1], 1)), None))
-    thinner, found = _Thinner(player, log), player.model
+    thinner = _Thinner(player, found, log)
     deviation = min(max(thinner.logger.deviation, _LEAST_DEVIATION), WIDEST)
-    if is_new and len(log.losses) >= _FEWEST_ROWS:
+    if is_new and len(log.losses) >= FIRST_REFIT:
         centre = thinner.logger.additive
-        found = model.following(thinner.design.knots, centre.table, centre.intercept, deviation)
+        found = belief.following(thinner.design.knots, centre.table, centre.intercept, deviation)
     player.history.widen(log.contexts.shape[1])
     player.count, player.observed = player.count + count, player.observed + count
     own, widest = player.history.in_order(), min(max(_WIDENING * deviation, found.shape.unit), WIDEST)
     # Rounds that its own copies played need no more than a refit.
     is_replay = thinner.logger.is_guessed
     for size, refits in ((_STAGES[-1][0], 1),) if is_replay else _STAGES:
-        parts, is_last = player.settings.parts, size == _STAGES[-1][0]
-        # While the policy is far off, its errors would pass for noise, drift and interactions.
-        parts = (
-            parts
-            if is_replay
-            else parts._replace(
-                forgetting=False, trees=parts.trees and is_last, noise_scale=parts.noise_scale and is_last
-            )
-        )
+        parts = player.settings.parts
+        if not is_replay:  # while the policy is far off, its errors would pass for noise, drift and interactions
+            late = {} if size == _STAGES[-1][0] else {"trees": False, "noise_scale": False}
+            parts = parts._replace(forgetting=False, **late)
         for _ in range(refits):
             rows = thinner.rows(found, size)
             rounds = Rounds.of(np.vstack([own[:: 1 + len(own) // size], rows]))

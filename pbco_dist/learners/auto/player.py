@@ -1,45 +1,38 @@
 """auto in play: it draws actions from its model, keeps the losses, and refits when enough new ones have come."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pbco_dist.base.jit import Floats, entry
-from pbco_dist.learners.auto import change, fitting, kernels, model, plateau, trees
+from pbco_dist.base.threads import one_quiet_thread
+from pbco_dist.learners.auto import SHORT_GAME, belief, change, kernels, method, process, regression, saved, trees
 from pbco_dist.learners.auto.actions import Actions, Range
-from pbco_dist.learners.auto.history import CONTEXT, DELAY, NUMBER, History, Rounds
-from pbco_dist.learners.auto.ideal import GOLDEN
-from pbco_dist.learners.auto.model import Model
+from pbco_dist.learners.auto.additive import EVIDENCE
+from pbco_dist.learners.auto.baseline import BLOCK
+from pbco_dist.learners.auto.belief import BINS, Belief
+from pbco_dist.learners.auto.design import Design
+from pbco_dist.learners.auto.history import CONTEXT, DELAY, History, Rounds
+from pbco_dist.learners.auto.lottery import Lottery
+from pbco_dist.learners.auto.method import Limits, Parts
+from pbco_dist.learners.auto.process import Process
 from pbco_dist.learners.decision import Decision
 
 # Deviations of the exploration, as shares of the action range.
-FIRST_DEVIATION, WIDEST, NARROWEST = 0.22, 0.3, 1e-6
-_NEAR_INITIAL = 0.01
-_GENTLE_ROUNDS = 10  # from `initial`, the deviation grows at most as √(1 + losses / this)
+WIDEST, NARROWEST = 0.3, 1e-6
+_NEAR_INITIAL, _GENTLE_ROUNDS = 0.01, 10  # from `initial`, the deviation grows at most as √(1 + losses / the second)
 _INTEGER_DEVIATION = 0.22  # the least, in steps: a neighbour is then tried at least once in 50 rounds
+# Few losses can look more certain than they are, so after n the deviation is at least _AT_FIRST / n^_HASTE.
+_AT_FIRST, _HASTE = 2.3, 1.3
+_LEEWAY = 20.0  # for freak losses in a short game, whose extremes are what it has explored for
 
-# Where a refit has moved the policy by more than a share of the usual deviation, exploration is this many times as
-# wide as the excess. Distances show the way from afar, and need less.
-_PER_MOVE, _PER_MOVE_BY_DISTANCES, _USUAL_MOVE = 3.0, 0.5, 0.75
-# Few losses can look more certain than they are. So from the first of these counts the deviation falls at most as 1/n,
-# and from the second as 1/n².
-_WIDE_ROWS, _HASTY_ROWS = 14, 100
-_AFTER_JUMP = 0.1  # the deviation with which it starts again
-
-_FIRST_REFIT = 8  # losses
-_GROWTH = (0.12, 0.28)  # of the history between refits: while it is short, and once it is long
-_SOONEST = 0.04  # and if losses are above the expected
-_LONG_HISTORY = 2000
-_AFTER_LOG = 16  # refits come up to this much sooner: its own rounds may say more than the log's
-_BATCHES = 32  # that the history should hold before they grow
-_DRAWN_AHEAD = 256
+FIRST_REFIT = 8  # losses
+_PACE, _SLOWING = 0.02, 1.3  # a refit on n rounds lasts for _PACE · n^_SLOWING more
 # A loss counts as on its way for as long as any has taken. A young learner may not have seen a slow one yet, so if
 # more than a few are overdue, it waits for this many decisions.
-_PATIENCE, _YOUNG, _FEW_OPEN = 1000, 4000, 0.1
+_PATIENCE, _FEW_OPEN = 1000, 0.1
 
 
 class Settings(NamedTuple):
@@ -48,27 +41,14 @@ class Settings(NamedTuple):
     is_log: bool
     is_integer: bool
     failure_loss: float | None
-    parts: fitting.Parts
+    parts: Parts
+    horizon: int | None = None
 
 
 @functools.cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-@contextlib.contextmanager
-def one_quiet_thread() -> Iterator[None]:
-    """Small matrices gain nothing from threads, whose number could change the last bits. NumPy's warnings are off."""
-    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
-        yield
-
-
-@functools.cache
-def _compiled_aim() -> Any:
-    policy, matrix = model.start(0.0, 1.0).policy, np.empty((2, 4))
-    return entry(kernels.aim_both, policy, policy, matrix, np.empty(1), matrix)
+def _compiled_survey() -> Any:
+    first, matrix, vector = belief.start(0.0, 1.0), np.empty((2, 3)), np.empty(1)
+    return entry(kernels.survey, first.policy, first.doubts, matrix, vector, matrix, vector)
 
 
 class Player:
@@ -77,26 +57,28 @@ class Player:
     def __init__(self, settings: Settings, rng: np.random.Generator) -> None:
         self.settings, self.rng = settings, rng
         self.actions = Actions(settings.action_range, settings.is_log, settings.is_integer)
-        is_free = settings.initial is None
-        centre = 0.5 if settings.initial is None else self.actions.to_unit(settings.initial)
-        self.model = model.start(centre, FIRST_DEVIATION if is_free else _NEAR_INITIAL)
+        first = (0.5, 0.22) if settings.initial is None else (self.actions.to_unit(settings.initial), _NEAR_INITIAL)
+        self.model: Belief | Process = belief.start(*first)
         self.history = History(np.empty((0, CONTEXT)))
         self.is_label: list[int] = []
         self.open: set[int] = set()
-        self.draws: list[float] = []
         self.count = self.observed = self.logged = 0
         self.owner = ""
-        self.refit_at, self.watched, self.level, self.unease = _FIRST_REFIT, 0, math.nan, 0.0
+        self.refit_at, self.watched, self.level, self.unease = FIRST_REFIT, 0, math.nan, 0.0
         self._prepare()
 
     def _prepare(self) -> None:
-        self._widest, self._per_move = self.widest(), _PER_MOVE_BY_DISTANCES if self.model.law else _PER_MOVE
-        self._batch = min(max(change.BATCH, self.model.rows // _BATCHES), change.LONGEST_BATCH)
-        self._coming: tuple[tuple[int, ...], Model] | None = None
-        self._out, self._inputs = np.empty((2, 4)), np.empty(len(self.model.policy.ideal) + 1)
-        self._aim = _compiled_aim()
+        self._widest, self._batch = min(self._care(), WIDEST), min(max(BLOCK, self.history.size // BLOCK), 8 * BLOCK)
+        self._coming: tuple[tuple[int, ...], Belief | Process] | None = None
+        width = len(self.model.policy.ideal) if isinstance(self.model, Belief) else 0
+        self._scratch = np.empty(width + 1), np.empty((1, 5)), np.empty(BINS)
+        self._survey, self._spreads = _compiled_survey(), self.is_short() and self.settings.initial is None
         if self.settings.parts.trees:
             trees.lightgbm()  # now, and not as a pause in the middle of play
+
+    def is_short(self, more: int = 0) -> bool:
+        """Whether the game is one for the Gaussian process, also after so many more losses."""
+        return max(self.settings.horizon or math.inf, self.observed + more) <= SHORT_GAME
 
     def act(self, x: Floats, allowed: Range | None = None) -> Decision:
         if self.observed >= self.watched + self._batch:
@@ -104,26 +86,37 @@ class Player:
         if self.observed >= self.refit_at:
             self.adopt(self.latest())
         actions, allowed = self.actions, allowed or self.actions.range
-        self._aim(self.model.policy, self.model.earlier, x[None], self._inputs, self._out)
-        (centre, _, width, doubt), (earlier, _, _, _) = self._out.tolist()
-        if doubt == plateau.SEARCHING and self.count * GOLDEN % 1 >= plateau.search_share(self.model.rows):
-            doubt = 0.0
-        usual, moved = self.model.shape.unit * width, abs(centre - earlier - self.model.common_move)
-        deviation = min(max(usual, self._per_move * (moved - _USUAL_MOVE * usual), doubt), self._widest)
         low, high = (0.0, 1.0) if allowed is actions.range else map(actions.to_unit, allowed)
-        centre = min(max(centre, low), high)
-        if actions.is_integer:
-            deviation = max(deviation, _INTEGER_DEVIATION * actions.step(centre))
-        if not self.draws:
-            self.draws = self.rng.standard_normal(_DRAWN_AHEAD).tolist()
-        away = deviation * self.draws.pop()
+        model = self.model
+        lottery = self._near(model, x, low, high) if isinstance(model, Belief) else self._anywhere(model, x, low, high)
+        drawn, mirror, deviation = lottery.draw(self.rng.random())
         # It learns from the draw before rounding: whole numbers alone would not show which way the next one lies.
-        memo = min(max(centre + away, low), high), min(max(centre - away, low), high), deviation
-        action = actions.nearest(centre + away, allowed)
+        memo = min(max(drawn, low), high), min(max(mirror, low), high), deviation
+        action = actions.nearest(drawn, allowed)
         self.count += 1
         self.open.add(self.count)
-        density, probability = actions.chance(action, centre, deviation, allowed)
+        density, probability = actions.chance(action, lottery, allowed)
         return Decision(action, x, memo, density, probability, self.count, self.owner, action)
+
+    def _near(self, model: Belief, x: Floats, low: float, high: float) -> Lottery:
+        if self._spreads:  # golden steps cover the range evenly
+            return Lottery(low + (high - low) * ((0.5 + self.count * (5**0.5 - 1) / 2) % 1), _NEAR_INITIAL, [0.0], 0.0)
+        inputs, out, chances = self._scratch
+        self._survey(model.policy, model.doubts, x[None], inputs, out, chances)
+        ((centre, _, width, doubt, share),) = out.tolist()
+        usual = model.shape.unit * width
+        deviation = min(max(usual, doubt), self._widest)
+        centre = min(max(centre + model.lean * (deviation - usual), low), high)
+        if self.actions.is_integer:
+            deviation = max(deviation, _INTEGER_DEVIATION * self.actions.step(centre))
+        return Lottery(centre, deviation, chances.tolist(), share)
+
+    def _anywhere(self, model: Process, x: Floats, low: float, high: float) -> Lottery:
+        with one_quiet_thread():
+            if (reach := 2 * self._care()) < 1:
+                centre = min(max(float(model.greedy(x[None])[0]), low), high)
+                low, high = max(low, centre - reach), min(high, centre + reach)
+            return model.lottery(x, low, high, self.actions.rounded)
 
     def observe(self, decision: Decision, loss: float) -> None:
         self.record(decision, decision.context, decision.action, loss)
@@ -141,45 +134,69 @@ class Player:
         row[CONTEXT : CONTEXT + len(x)] = x
         self.observed += 1
 
-    def latest(self) -> Model:
+    def latest(self) -> Belief | Process:
         """The model that the next action will come from."""
         if self.observed < self.refit_at:
             return self.model
         state = (self.observed, len(self.open), len(self.is_label))
         if not self._coming or self._coming[0] != state:
-            self._coming = state, self.refitted(self.model, Rounds.of(self._settled()))
+            rounds = Rounds.of(self._settled())
+            self._coming = state, self._process(rounds) if self.is_short() else self.refitted(self.belief(), rounds)
         return self._coming[1]
 
-    def refitted(self, old: Model, rounds: Rounds, parts: fitting.Parts | None = None, widest: float = WIDEST) -> Model:
-        if len(rounds.losses) < _FIRST_REFIT:
+    def _process(self, rounds: Rounds) -> Belief | Process:
+        losses = method.capped(rounds.losses, _LEEWAY) if len(rounds.losses) else rounds.losses
+        if len(np.unique(losses)) < 2:
+            return self.model if isinstance(self.model, Process) else self.refitted(self.model, rounds)
+        old, actions = self.model if isinstance(self.model, Process) else None, self.actions.rounded(rounds.actions)
+        with one_quiet_thread():
+            return process.refit(old, rounds.contexts, actions, losses, self.label_flags(rounds.contexts))
+
+    def belief(self) -> Belief:
+        """The model of a long game. After a short one, it starts from the Gaussian process's policy."""
+        if isinstance(self.model, Belief):
+            return self.model
+        self.history.widen(len(self.is_label))
+        rounds = Rounds.of(self.history.in_order())
+        with one_quiet_thread():
+            best = self.model.greedy(rounds.contexts)
+            design = Design(rounds.contexts, self.label_flags(rounds.contexts))
+            found = regression.additive_fit(design, best)
+        deviation = np.median(np.abs(rounds.actions - found.fitted)).clip(1 / len(best), self._widest)
+        return belief.following(design.knots, found.table, found.intercept, float(deviation))
+
+    def refitted(self, old: Belief, rounds: Rounds, parts: Parts | None = None, widest: float = WIDEST) -> Belief:
+        if len(rounds.losses) < FIRST_REFIT:
             return old
-        narrowest = max(
-            NARROWEST, FIRST_DEVIATION * _WIDE_ROWS / len(rounds.losses) * min(_HASTY_ROWS / len(rounds.losses), 1)
-        )
+        narrowest = max(NARROWEST, _AT_FIRST / len(rounds.losses) ** _HASTE)
         if self.actions.is_integer:
             narrowest = max(narrowest, _INTEGER_DEVIATION * self.actions.step(float(np.median(rounds.actions))))
-        widest = min(widest, self.widest())
-        is_label = self.label_flags(rounds.contexts)
+        widest = min(widest, self._care())
+        limits = Limits(min(narrowest, widest), widest, EVIDENCE * self._care())
         with one_quiet_thread():
-            return fitting.refit(old, rounds, is_label, parts or self.settings.parts, min(narrowest, widest), widest)
+            return method.refit(old, rounds, self.label_flags(rounds.contexts), parts or self.settings.parts, limits)
 
-    def widest(self) -> float:
+    def _care(self) -> float:
+        """The largest deviation that `initial` allows."""
         if self.settings.initial is None:
-            return WIDEST
-        return min(_NEAR_INITIAL * math.sqrt(1 + self.observed / _GENTLE_ROUNDS), WIDEST)
+            return math.inf
+        return _NEAR_INITIAL * math.sqrt(1 + self.observed / _GENTLE_ROUNDS)
 
     def label_flags(self, contexts: Floats) -> np.ndarray:
         return np.array(self.is_label or [0] * contexts.shape[1], np.int64)
 
     def greedy(self, contexts: Floats, allowed: Range | None = None) -> Floats:
-        return self.actions.all_nearest(self.latest().aim(contexts)[0], allowed or self.actions.range)
+        return self.actions.all_nearest(self.latest().greedy(contexts), allowed or self.actions.range)
 
-    def adopt(self, new: Model) -> None:
+    def adopt(self, new: Belief | Process) -> None:
         self.model, self.level, self.unease, self.watched = new, math.nan, 0.0, self.observed
-        self.history.forget_before(new.first_number)
-        size = min(self.history.size, max(new.rows, self.history.size // 4))
-        size = min(size, max(self.observed - self.logged, size // _AFTER_LOG))
-        self.refit_at = self.observed + max(int(size * _GROWTH[size > _LONG_HISTORY]), _FIRST_REFIT // 2)
+        self.refit_at = self.observed + 1
+        if isinstance(new, Belief) and not self.is_short():
+            self.history.forget_before(new.first_number)
+            size = min(self.history.size, max(new.rows, self.history.size // 4))
+            size = min(size, max(self.observed - self.logged, size // 16))  # its own rounds may say more than a log's
+            lasts = _PACE * size**_SLOWING / (4 if new.has_leapt else 1)
+            self.refit_at = self.observed + max(int(lasts), FIRST_REFIT // 2)
         self._prepare()
 
     def _settled(self, latest: int | None = None) -> Floats:
@@ -188,49 +205,47 @@ class Player:
         rows = self.history.rows
         if latest and not self.open and not rows[-latest:, DELAY].any():
             return rows[-latest:]
-        numbers = np.ascontiguousarray(rows[:, NUMBER])
+        numbers, first = np.ascontiguousarray(rows[:, 0]), getattr(self.model, "first_number", 0)
         frontier = self._frontier(numbers, rows[:, DELAY]) if self.open and len(rows) else math.inf
-        kept = np.flatnonzero((numbers >= self.model.first_number) & (numbers <= frontier))
+        kept = np.flatnonzero((numbers >= first) & (numbers <= frontier))
         return rows[kept[np.argsort(numbers[kept], kind="stable")][-(latest or 0) :]]
 
     def _frontier(self, numbers: Floats, delays: Floats) -> float:
         wait = min(delays.max(), max((self.count - numbers.min()) / 2, _PATIENCE))
-        if self.count < _YOUNG and sum(number <= self.count - wait for number in self.open) > _FEW_OPEN * self.count:
+        is_young = self.count < 4 * _PATIENCE
+        if is_young and sum(number <= self.count - wait for number in self.open) > _FEW_OPEN * self.count:
             wait = max(wait, _PATIENCE)
         return max(min(self.open), self.count - wait)
 
     def _watch(self) -> None:
         self.watched, old = self.observed, self.model
-        if not (self.settings.parts.forgetting and old.rows >= 4 * change.BATCH and old.loss_unit):
+        if not (self.settings.parts.forgetting and isinstance(old, Belief) and old.rows >= 6 * BLOCK and old.loss_unit):
             return
         batch = Rounds.of(self._settled(self._batch))
-        if len(batch.numbers) < change.BATCH or batch.numbers[0] <= old.last_number:
+        if len(batch.numbers) < BLOCK or batch.numbers[0] <= old.last_number:
             return
         means, deviations = old.expect(batch.contexts, batch.actions)
         surprises = batch.losses - means
         if change.has_jumped(surprises, deviations, 0.0 if math.isnan(self.level) else self.level):
-            wider = old.shape.moved(0.0, min(_AFTER_JUMP, self.widest()))
+            wider = old.shape.moved(0.0, min(WIDEST / EVIDENCE, self._widest))
             self.adopt(old._replace(shape=wider, rows=0, loss_unit=0.0, first_number=self.count + 1.0))
         else:
             self.level = float(np.sort(surprises)[len(surprises) // 2])
             self.unease = change.unease(self.unease, surprises, deviations)
-            if self.unease > 1 and self.count - old.last_number > _SOONEST * old.rows:
+            if self.unease > 1 and self.count - old.last_number > old.rows / BLOCK:
                 self.refit_at = min(self.refit_at, self.observed)
 
     def snapshot(self) -> dict[str, Any]:
-        plain = ("is_label", "draws", "count", "observed", "logged", "owner", "refit_at", "watched", "level", "unease")
-        state = {"model": self.model, "history": self.history.rows, "open": sorted(self.open)}
+        plain = ("is_label", "count", "observed", "logged", "owner", "refit_at", "watched", "level", "unease")
+        state = {**saved.as_data(self.model), "history": self.history.rows, "open": sorted(self.open)}
         return {**{name: getattr(self, name) for name in plain}, **state, "rng": self.rng.bit_generator.state}
 
-    def restore(self, saved: dict[str, Any]) -> None:
-        self.rng.bit_generator.state = saved["rng"]
-        self.model, self.history = Model.from_data(saved["model"]), History(np.array(saved["history"], np.float64))
-        self.open, self.is_label, self.draws = set(saved["open"]), list(saved["is_label"]), list(saved["draws"])
-        self.count, self.observed, self.logged, self.owner = (
-            saved[key] for key in ("count", "observed", "logged", "owner")
-        )
-        self.refit_at, self.watched, self.level = saved["refit_at"], saved["watched"], saved["level"]
-        self.unease = saved["unease"]
+    def restore(self, state: dict[str, Any]) -> None:
+        self.rng.bit_generator.state = state["rng"]
+        self.model, self.history = saved.from_data(state), History(np.array(state["history"], np.float64))
+        self.open, self.is_label = set(state["open"]), list(state["is_label"])
+        for name in ("count", "observed", "logged", "owner", "refit_at", "watched", "level", "unease"):
+            setattr(self, name, state[name])
         self._prepare()
 
     def __getstate__(self) -> tuple[Settings, dict[str, Any]]:

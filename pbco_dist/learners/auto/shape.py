@@ -9,17 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pbco_dist.base.jit import Floats, Ints
+from pbco_dist.learners.auto.additive import EVIDENCE
 
-_STEP, _REACH = 0.25, 10.0
-_GRID = np.arange(-_REACH, _REACH + _STEP / 2, _STEP)
+_GRID = np.linspace(-10, 10, 81)
 NODES = np.sinh(_GRID) / 2
 
 _MOST_ATOMS = 10
-_CHANCE = 5.0  # the χ² that the best bowl can gain on noise
-_EVIDENCE = 7.0  # the fall in χ² that earns an atom its place: about the most that noise gains
 _TOLERANCE = 0.03  # of a node's height, so that far nodes with exact losses do not claim all the atoms
-_POOLED_NODES = 2.0  # variances are pooled over about this many nodes on each side
-_FEWEST = 1e-12
+_POOLED = 0.5  # variances are pooled over about this much of the grid on each side
 _PRIOR_ROWS = 2.0  # and drawn toward the overall variance, as if by this many rows
 
 
@@ -32,7 +29,8 @@ class Spots(NamedTuple):
     @classmethod
     def of(cls, distances: Floats) -> "Spots":
         inside = distances.clip(NODES[0], NODES[-1])
-        below = np.minimum(((np.arcsinh(2 * inside) + _REACH) / _STEP).astype(np.int64), len(NODES) - 2)
+        places = (np.arcsinh(2 * inside) - _GRID[0]) / (_GRID[1] - _GRID[0])
+        below = np.minimum(places.astype(np.int64), len(NODES) - 2)
         return cls(below, (inside - NODES[below]) / np.diff(NODES)[below])
 
     def read(self, values: Floats) -> Floats:
@@ -72,16 +70,15 @@ def flat(unit: float) -> Shape:
 def refit(old: Shape, spots: Spots, losses: Floats, weights: Floats | float = 1.0) -> Shape:
     residuals = losses - spots.read(old.means)
     counts, sums, squares = (spots.share_out(weights * own) for own in (1.0, residuals, residuals**2))
-    has_rows = counts > _FEWEST
+    has_rows = counts > 1e-12
     first, last = np.flatnonzero(has_rows)[[0, -1]]
-    variances, counts = pooled(squares - sums**2 / (counts + _PRIOR_ROWS), counts), np.maximum(counts, _FEWEST)
+    variances, counts = pooled(squares - sums**2 / (counts + _PRIOR_ROWS), counts), np.maximum(counts, 1e-12)
     errors = variances / counts + (_TOLERANCE * (old.means - old.means[first : last + 1].min())) ** 2
     means, evidence = _sparse_fit(old.means + sums / counts, has_rows, errors[has_rows] ** -0.5)
     # Nothing beyond what was seen counts as better than its edge.
     means[:first], means[last:] = np.maximum(means[:first], means[first]), np.maximum(means[last:], means[last])
-    return Shape(
-        old.unit, means, variances, (float(NODES[first]), float(NODES[last])), 1 - _CHANCE / max(evidence, _CHANCE)
-    )
+    clarity = 1 - 1 / max(2 * evidence / EVIDENCE**2, 1)
+    return Shape(old.unit, means, variances, (float(NODES[first]), float(NODES[last])), clarity)
 
 
 def pooled(squares: Floats, counts: Floats) -> Floats:
@@ -91,7 +88,7 @@ def pooled(squares: Floats, counts: Floats) -> Floats:
 
 @functools.cache
 def _window() -> Floats:
-    return np.exp(-(((_GRID[:, None] - _GRID) / (_STEP * _POOLED_NODES)) ** 2) / 2)
+    return np.exp(-(((_GRID[:, None] - _GRID) / _POOLED) ** 2) / 2)
 
 
 @functools.cache
@@ -121,7 +118,7 @@ def _sparse_fit(values: Floats, has_rows: np.ndarray, weights: Floats) -> tuple[
         sizes = np.einsum("ij,ij->i", rest, rest)
         gains = rest @ left / np.sqrt(np.maximum(sizes, least)) * (sizes > least)
         best = int(gains[:bowls].argmax()) if step == 0 else bowls if step == 1 else int(np.abs(gains).argmax())
-        if step > 1 and gains[best] ** 2 < _EVIDENCE:
+        if step > 1 and gains[best] ** 2 < EVIDENCE**2:
             break
         if gains[best]:
             chosen.append(best)

@@ -8,14 +8,10 @@ from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import Floats
 from pbco_dist.learners.auto.kernels import Forest
 
-_NONE = np.zeros(0, np.int64)
-NO_FOREST = Forest(_NONE, _NONE, np.zeros(0), _NONE, _NONE)
+NO_FOREST = Forest(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), *np.zeros((2, 0), np.int64))
 
 _MOST_TREES, _PATIENCE = 40, 3
-_EVIDENCE = 1.0  # standard errors by which the trees must lower the held-out error
-# Rows of less than this share of the mean weight are thinned, and heavier ones too until about so many are left.
-_LIGHT, _MOST_ROWS = 0.5, 40_000
-_SILVER = 0.41421356237  # picks them with no period
+_MOST_ROWS = 40_000  # light rows are thinned, and heavier ones too until about so many are left
 REPEATABLE = {"use_missing": False, "num_threads": 1, "deterministic": True, "force_row_wise": True, "verbosity": -1}
 _SETTINGS: dict[str, Any] = {
     "objective": "l2",
@@ -39,9 +35,9 @@ def lightgbm() -> Any:
 
 
 def grow(inputs: Floats, targets: Floats, weights: Floats, is_held_out: np.ndarray, is_proven: bool = False) -> Forest:
-    """No trees, unless they lower the squared error on the held-out rows: clearly, if none have been proven yet."""
-    library, least = lightgbm(), weights.sum() * max(_LIGHT / len(weights), 1 / _MOST_ROWS)
-    weights = np.maximum(weights, least) * (np.arange(len(weights)) * _SILVER % 1 * least < weights)
+    """No trees, unless they lower the squared error on the held-out rows: by a standard error, if none are proven."""
+    library, least = lightgbm(), weights.sum() * max(0.5 / len(weights), 1 / _MOST_ROWS)
+    weights = np.maximum(weights, least) * (np.random.default_rng(0).random(len(weights)) * least < weights)
     is_used = weights > 0
     train, test = np.flatnonzero(is_used & ~is_held_out), np.flatnonzero(is_used & is_held_out)
     if min(len(train), len(test)) < 2 * _SETTINGS["min_data_in_leaf"]:
@@ -50,9 +46,8 @@ def grow(inputs: Floats, targets: Floats, weights: Floats, is_held_out: np.ndarr
     unit = float(np.sqrt(np.mean(weights[train] * targets[train] ** 2))) or 1.0
     data = library.Dataset(inputs[train], targets[train] / unit, weight=weights[train], params=_SETTINGS)
     booster = library.Booster(_SETTINGS, data)
-    booster.add_valid(
-        data.create_valid(inputs[test], targets[test] / unit, weight=weights[test], params=_SETTINGS), "held out"
-    )
+    held_out = data.create_valid(inputs[test], targets[test] / unit, weight=weights[test], params=_SETTINGS)
+    booster.add_valid(held_out, "held out")
     errors = [float(np.average((targets[test] / unit) ** 2, weights=weights[test]))]
     while len(errors) <= min(_MOST_TREES, int(np.argmin(errors)) + _PATIENCE) and not booster.update():
         errors.append(booster.eval_valid()[0][2])
@@ -60,7 +55,7 @@ def grow(inputs: Floats, targets: Floats, weights: Floats, is_held_out: np.ndarr
         return NO_FOREST
     guesses = unit * booster.predict(inputs[test], num_iteration=count, num_threads=1)
     gains = weights[test] * guesses * (2 * targets[test] - guesses)
-    if not is_proven and gains.sum() <= _EVIDENCE * np.linalg.norm(gains):
+    if not is_proven and gains.sum() <= np.linalg.norm(gains):
         return NO_FOREST
     return as_arrays(booster.model_to_string(num_iteration=count), unit)
 

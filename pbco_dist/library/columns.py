@@ -11,8 +11,8 @@ import numpy as np
 
 from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import LARGEST_FEATURE, Floats
+from pbco_dist.learners.auto import MOST_COLUMNS
 
-MOST_COLUMNS = 1024
 MOST_LABELS = 128  # in a column. Later ones count as missing.
 
 Cell = float | str | None

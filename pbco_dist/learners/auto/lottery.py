@@ -1,0 +1,57 @@
+"""How one action is drawn: from a Gaussian around the policy, or from one of many bins of actions."""
+
+import bisect
+import itertools
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+_quantile = NormalDist().inv_cdf
+
+
+def _above(z: float) -> float:
+    return math.erfc(z / math.sqrt(2)) / 2
+
+
+class Lottery(NamedTuple):
+    """The bins split `low` to `high` evenly, and `share` is the sum of their chances. The Gaussian has the rest."""
+
+    centre: float
+    deviation: float
+    chances: list[float]
+    share: float
+    low: float = 0.0
+    high: float = 1.0
+
+    def draw(self, luck: float) -> tuple[float, float, float]:
+        """From a uniform number: a point, the point of the opposite draw, and the deviation of such points."""
+        if luck >= self.share:
+            away = self.deviation * _quantile(min(max((luck - self.share) / (1 - self.share), 1e-16), 1 - 1e-16))
+            return self.centre + away, self.centre - away, self.deviation
+        sums = [0.0, *itertools.accumulate(self.chances)]
+        point, mirror, lower, upper = (
+            self._in_bins(sums, own * sums[-1]) for own in (luck / self.share, 1 - luck / self.share, 0.16, 0.84)
+        )
+        return point, mirror, max((upper - lower) / 2, 1e-12)
+
+    def _in_bins(self, sums: list[float], level: float) -> float:
+        index = min(bisect.bisect_right(sums, level), bisect.bisect_left(sums, sums[-1])) - 1
+        place = index + (level - sums[index]) / (sums[index + 1] - sums[index])
+        return self.low + (self.high - self.low) * place / len(self.chances)
+
+    def density(self, point: float) -> float:
+        centre, deviation, chances, share, low, high = self
+        z, per_bin = (point - centre) / deviation, len(chances) / (high - low)
+        near = (1 - share) * math.exp(-z * z / 2) / (math.tau**0.5 * deviation)
+        return near + per_bin * chances[min(int((point - low) * per_bin), len(chances) - 1)]
+
+    def between(self, low: float, high: float) -> float:
+        """The probability of a point between these."""
+        first, last = (low - self.centre) / self.deviation, (high - self.centre) / self.deviation
+        near = _above(first) - _above(last) if first > 0 else _above(-last) - _above(-first)
+        return min((1 - self.share) * near + self._below(high) - self._below(low), 1.0)
+
+    def _below(self, point: float) -> float:
+        place = min(max((point - self.low) / (self.high - self.low), 0.0), 1.0) * len(self.chances)
+        index = min(int(place), len(self.chances) - 1)
+        return sum(self.chances[:index]) + (place - index) * self.chances[index]
