@@ -1,4 +1,4 @@
-"""auto's speed, pauses and memory. Needs the `bench` extra. Usage: bench_auto.py [round] [fit] [memory]"""
+"""auto's speed, pauses and memory. Needs the `bench` extra. Usage: bench_auto.py [round] [short] [fit] [memory]"""
 
 import sys
 import time
@@ -47,6 +47,16 @@ def a_round() -> None:
         print(f"  the longest pause: {_play(make_learner('auto', D), targets, 500_000, True):.2f} s", flush=True)
 
 
+def short() -> None:
+    for rounds in (300, 500):
+        times = {}
+        for name in ("auto", "gp"):
+            learner = make_learner(name, D, rounds)
+            times[name] = seconds(partial(_play, learner, CURVED, rounds)) / rounds
+        ours = times["auto"]
+        print(f"a game of {rounds} rounds: {ours * 1e3:.1f} ms a round, {ours / times['gp']:.2f}x gp's time")
+
+
 def fit() -> None:
     rng = np.random.default_rng(0)
     x = rng.random((1_000_000, 12))
@@ -69,6 +79,6 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    for title, benchmark in (("round", a_round), ("fit", fit), ("memory", memory)):
+    for title, benchmark in (("round", a_round), ("short", short), ("fit", fit), ("memory", memory)):
         if title in sys.argv[1:] or not sys.argv[1:]:
             benchmark()

@@ -98,6 +98,20 @@ SHORT_FOR_DESIGN = {
     "ripples": Situation(0, lambda x, a, t: 2 * (a - 0.6) ** 2 + 0.15 * np.sin(25 * a), 0.05),
 }
 
+# These were first played after the design was fixed.
+SHORT = {
+    "threads": Situation(0, lambda x, a, t: 1 / (1 + 15 * a) + 0.6 * a**2, 0.02),
+    "learning rate": Situation(0, lambda x, a, t: np.exp(-5 * a) + 2 * expit((a - 0.8) / 0.04), 0.05),
+    "buffer by load": Situation(1, lambda x, a, t: 0.5 * a + np.exp(-6 * a / (0.5 + x[0])), 0.03),
+    "two regimes": Situation(2, lambda x, a, t: 4 * (a - np.where(x[1] < 0.5, 0.3, 0.7)) ** 2, 0.1),
+    "narrow dip on a slope": Situation(0, lambda x, a, t: 0.4 * a - 0.8 * _dip(a, 0.62, 0.05), 0.04),
+    "dip that follows": Situation(2, lambda x, a, t: x[1] - _dip(a, 0.25 + 0.5 * x[0], 0.15), 0.05),
+    "uneven distance": Situation(
+        4, lambda x, a, t: np.maximum(3 * (0.3 + 0.4 * x[3] * x[0] - a), a - 0.3 - 0.4 * x[3] * x[0]), 0.05
+    ),
+    "margin": Situation(1, lambda x, a, t: (0.2 * x[0] - a) * np.exp(-4 * a), 0.01),
+}
+
 
 def play(situation: Situation, rounds: int, seed: int, make: Callable[..., Any] | None = None, **options: Any) -> Any:
     """Rows of mean losses by round: of what was played, of the best fixed action, and of the best one for the round."""

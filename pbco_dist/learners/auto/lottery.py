@@ -13,6 +13,11 @@ def _above(z: float) -> float:
     return math.erfc(z / math.sqrt(2)) / 2
 
 
+def within(value: float, low: float, high: float) -> float:
+    """Several times as fast as min and max, which matters in each round."""
+    return low if value < low else high if value > high else value
+
+
 class Lottery(NamedTuple):
     """The bins split `low` to `high` evenly, and `share` is the sum of their chances. The Gaussian has the rest."""
 
@@ -26,7 +31,7 @@ class Lottery(NamedTuple):
     def draw(self, luck: float) -> tuple[float, float, float]:
         """From a uniform number: a point, the point of the opposite draw, and the deviation of such points."""
         if luck >= self.share:
-            away = self.deviation * _quantile(min(max((luck - self.share) / (1 - self.share), 1e-16), 1 - 1e-16))
+            away = self.deviation * _quantile(within((luck - self.share) / (1 - self.share), 1e-16, 1 - 1e-16))
             return self.centre + away, self.centre - away, self.deviation
         sums = [0.0, *itertools.accumulate(self.chances)]
         point, mirror, lower, upper = (
@@ -43,7 +48,7 @@ class Lottery(NamedTuple):
         centre, deviation, chances, share, low, high = self
         z, per_bin = (point - centre) / deviation, len(chances) / (high - low)
         near = (1 - share) * math.exp(-z * z / 2) / (math.tau**0.5 * deviation)
-        return near + per_bin * chances[min(int((point - low) * per_bin), len(chances) - 1)]
+        return near + per_bin * chances[int(within((point - low) * per_bin, 0, len(chances) - 1))]
 
     def between(self, low: float, high: float) -> float:
         """The probability of a point between these."""
@@ -52,6 +57,6 @@ class Lottery(NamedTuple):
         return min((1 - self.share) * near + self._below(high) - self._below(low), 1.0)
 
     def _below(self, point: float) -> float:
-        place = min(max((point - self.low) / (self.high - self.low), 0.0), 1.0) * len(self.chances)
+        place = within((point - self.low) / (self.high - self.low), 0.0, 1.0) * len(self.chances)
         index = min(int(place), len(self.chances) - 1)
         return sum(self.chances[:index]) + (place - index) * self.chances[index]

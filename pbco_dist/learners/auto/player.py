@@ -15,7 +15,7 @@ from pbco_dist.learners.auto.baseline import BLOCK
 from pbco_dist.learners.auto.belief import BINS, Belief
 from pbco_dist.learners.auto.design import Design
 from pbco_dist.learners.auto.history import CONTEXT, DELAY, History, Rounds
-from pbco_dist.learners.auto.lottery import Lottery
+from pbco_dist.learners.auto.lottery import Lottery, within
 from pbco_dist.learners.auto.method import Limits, Parts
 from pbco_dist.learners.auto.process import Process
 from pbco_dist.learners.decision import Decision
@@ -91,7 +91,7 @@ class Player:
         lottery = self._near(model, x, low, high) if isinstance(model, Belief) else self._anywhere(model, x, low, high)
         drawn, mirror, deviation = lottery.draw(self.rng.random())
         # It learns from the draw before rounding: whole numbers alone would not show which way the next one lies.
-        memo = min(max(drawn, low), high), min(max(mirror, low), high), deviation
+        memo = within(drawn, low, high), within(mirror, low, high), deviation
         action = actions.nearest(drawn, allowed)
         self.count += 1
         self.open.add(self.count)
@@ -105,8 +105,8 @@ class Player:
         self._survey(model.policy, model.doubts, x[None], inputs, out, chances)
         ((centre, _, width, doubt, share),) = out.tolist()
         usual = model.shape.unit * width
-        deviation = min(max(usual, doubt), self._widest)
-        centre = min(max(centre + model.lean * (deviation - usual), low), high)
+        deviation = within(usual if usual > doubt else doubt, 0.0, self._widest)
+        centre = within(centre + model.lean * (deviation - usual), low, high)
         if self.actions.is_integer:
             deviation = max(deviation, _INTEGER_DEVIATION * self.actions.step(centre))
         return Lottery(centre, deviation, chances.tolist(), share)
@@ -114,7 +114,7 @@ class Player:
     def _anywhere(self, model: Process, x: Floats, low: float, high: float) -> Lottery:
         with one_quiet_thread():
             if (reach := 2 * self._care()) < 1:
-                centre = min(max(float(model.greedy(x[None])[0]), low), high)
+                centre = within(float(model.greedy(x[None])[0]), low, high)
                 low, high = max(low, centre - reach), min(high, centre + reach)
             return model.lottery(x, low, high, self.actions.rounded)
 
@@ -128,7 +128,7 @@ class Player:
         action, mirror, deviation = decision.memo
         if played != decision.chosen:  # the draw is still random, so the pair moves as one
             action, drawn = self.actions.to_unit(played), action
-            mirror = min(max(mirror + action - drawn, 0.0), 1.0)
+            mirror = within(mirror + action - drawn, 0.0, 1.0)
         row = self.history.next_row(len(x))
         row[:CONTEXT] = decision.number, action, mirror, deviation, loss, self.count - decision.number
         row[CONTEXT : CONTEXT + len(x)] = x
