@@ -61,7 +61,8 @@ def peers(output: str) -> None:
 
 def _share(name: str, off: str | None) -> float:
     situation, options = situations.LONG[name], {off: False} if off else {}
-    played, fixed, best = sum(situations.play(situation, 20_000, seed, **options) for seed in _SEEDS[:3]).sum(axis=1)
+    games = [situations.play(situation, 20_000, seed, None, **options) for seed in _SEEDS[:3]]
+    played, fixed, best = np.sum(games, axis=(0, 2))
     return float((fixed - played) / (fixed - best))
 
 
@@ -84,7 +85,7 @@ def parts(output: str) -> None:
 def _short_regret(name: str, learner: str, seeds: range = _SEEDS, **options: float) -> float:
     situation = situations.SHORT[name]
     make = partial(make_learner, learner, max(situation.features, 1)) if learner == "gp" else None
-    played, _, best = sum(situations.play(situation, 300, seed, make, **options) for seed in seeds).sum(axis=1)
+    played, _, best = np.sum([situations.play(situation, 300, seed, make, **options) for seed in seeds], axis=(0, 2))
     return float(played - best) / len(seeds)
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from pbco_dist.base.moved import keep_former_names as _keep_former_names
 
 if TYPE_CHECKING:
-    from pbco_dist.base.errors import InputError
+    from pbco_dist.base.errors import DataWarning, InputError
     from pbco_dist.learners.decision import Decision
     from pbco_dist.library.checks import check_learner
     from pbco_dist.library.learner import Learner
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CellError",
+    "DataWarning",
     "Decision",
     "InputError",
     "Learner",
@@ -33,6 +34,7 @@ __all__ = [
 
 # Imported on first use: an embedded learner needs no Arrow, and reading results needs no numba.
 _HOMES = {
+    "DataWarning": "base.errors",
     "Decision": "learners.decision",
     "InputError": "base.errors",
     "Learner": "library.learner",

@@ -87,7 +87,9 @@ def _main() -> int:
     print(*dataset.notes, sep="\n", flush=True)
     action_range = given.action_range and tuple(given.action_range)
     lesson = log_file.learn(dataset, log, algorithm, action_range, given.held_out, given.seed)
-    print(f"\nFitted to {lesson.fitted:,} rounds. On the other {len(lesson.held_out.losses):,}:")
+    print(
+        *lesson.notes, f"\nFitted to {lesson.fitted:,} rounds. On the other {len(lesson.held_out.losses):,}:", sep="\n"
+    )
     if lesson.estimate:
         _print_estimate(lesson.estimate, bool(given.reward))
     else:
@@ -95,8 +97,8 @@ def _main() -> int:
     lesson.learner.save(given.output / "learner.zip")
     print(f"\nLearner: {given.output / 'learner.zip'}")
     if found := policy.dependences(dataset, lesson.learner.predict):
-        policy.draw(found, action).savefig(given.output / "policy.png", dpi=120)
-        print(f"How its action depends on the main features: {given.output / 'policy.png'}")
+        note = policy.draw(found, action, given.output / "policy.png")
+        print(f"How its action depends on the main features: {given.output / 'policy.png'}\n{note}".strip())
     return 0 if lesson.estimate else FAILED
 
 

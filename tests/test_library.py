@@ -1,6 +1,7 @@
 """Learners in a user's own program."""
 
 import json
+import os
 import random
 import subprocess
 import sys
@@ -171,3 +172,13 @@ def test_the_library_loads_no_framework_and_needs_no_cache_folder(tmp_path):
         "print({'ray', 'mlflow', 'hydra', 'matplotlib', 'pyarrow'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_an_empty_file_in_the_cache_is_compiled_anew(tmp_path):
+    code = "import numpy as np; from pbco_dist.library.learner import _usable; print(_usable(np.ones(1)))"
+    env = {**os.environ, "PBCO_DIST_CACHE": str(tmp_path)}
+    for emptied in ("*.nbi", "*.nbc", "*.nbc"):
+        assert subprocess.run([sys.executable, "-c", code], env=env, capture_output=True).stdout == b"True\n"
+        (file,) = tmp_path.rglob(emptied)
+        assert file.stat().st_size
+        file.write_bytes(b"")

@@ -1,15 +1,26 @@
 """One learner in many threads, and its copies in many processes."""
 
+import json
 import multiprocessing
+import os
+import signal
+import subprocess
 import sys
+import threading
+import urllib.error
+import urllib.request
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import free_port, wait_until
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import pbco_dist
 from pbco_dist import InputError, load_learner, make_learner
+from pbco_dist.base.threads import one_quiet_thread
 
 
 def serve(learner, seed, rounds, learns=True):
@@ -77,6 +88,58 @@ def test_copies_with_seeds_explore_apart_and_refuse_each_others_decisions(name, 
         load_learner(tmp_path / "learner", seed=-1)
 
 
+def _in_a_worker(learner, earlier, answers):
+    decisions = [learner.act([0.5, 0.5]) for _ in range(200)]
+    learner.observe(earlier, 1.0)
+    answers.send(decisions)
+    try:
+        learner.observe(answers.recv(), 1.0)
+        answers.send("taken")
+    except InputError as error:
+        answers.send(str(error))
+
+
+@pytest.mark.parametrize("name", ["auto", "newton"])
+def test_forked_workers_explore_apart_and_refuse_each_others_decisions(name):
+    learner, context = new(name), multiprocessing.get_context("fork")
+    serve(learner, 0, 100)
+    earlier, pipes = learner.act([0.5, 0.5]), [context.Pipe() for _ in range(2)]
+    workers = [context.Process(target=_in_a_worker, args=(learner, earlier, end), daemon=True) for _, end in pipes]
+    for worker in workers:
+        worker.start()
+    made = [pipe.recv() if pipe.poll(60) else [] for pipe, _ in pipes] + [[learner.act([0.5, 0.5]) for _ in range(200)]]
+    assert np.abs(np.triu(np.corrcoef([[own.action for own in some] for some in made]), 1)).max() < 0.3
+    for (pipe, _), others in zip(pipes, made[1:], strict=True):
+        pipe.send(others[0])
+        assert "another learner" in pipe.recv()
+
+
+def test_overlapping_refits_leave_the_limit_on_threads_as_it_was():
+    def limits():
+        return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+    has_begun, may_end = threading.Event(), threading.Event()
+
+    def refit():
+        with one_quiet_thread():
+            has_begun.set()
+            may_end.wait()
+
+    with threadpool_limits(2, "blas"):
+        (first := threading.Thread(target=refit)).start()
+        has_begun.wait()
+        with one_quiet_thread():
+            may_end.set()
+            first.join()
+        assert limits() == {2}
+
+
+def test_an_error_hides_the_password_of_a_uri():
+    for path in ("s3://me:secret@host/learner.zip", Path("s3://me:secret@host/learner.zip")):
+        with pytest.raises(InputError, match=r"/\*\*\*@host"):
+            load_learner(path)
+
+
 def test_a_learner_that_cannot_learn_from_another_action_refuses_it():
     learner = new("newton")
     decision = learner.act([0, 0])
@@ -88,20 +151,78 @@ def test_a_learner_that_cannot_learn_from_another_action_refuses_it():
     learner.observe(decision, 1.0, action=chosen)
 
 
-@pytest.mark.parametrize("name", ["auto", "newton"])
-def test_a_learner_is_an_mlflow_model_that_predicts_a_whole_table(name, tmp_path):
+@pytest.fixture
+def logged(tmp_path):
     import mlflow
 
     from pbco_dist.tracking import database
 
-    learner, table = new(name), pd.DataFrame(np.random.default_rng(0).random((20, 2)), columns=["a", "b"])
-    serve(learner, 0, 300)
     database.create(tmp_path)
     mlflow.set_tracking_uri(database.database_uri(tmp_path))
     try:
         with mlflow.start_run(experiment_id=mlflow.create_experiment("serving", (tmp_path / "files").as_uri())):
-            model = mlflow.pyfunc.load_model(pbco_dist.log_model(learner).model_uri)
+            yield lambda learner: mlflow.artifacts.download_artifacts(pbco_dist.log_model(learner).model_uri)
     finally:
         mlflow.set_tracking_uri(None)
+
+
+@pytest.mark.parametrize("name", ["auto", "newton"])
+def test_a_learner_is_an_mlflow_model_that_predicts_a_whole_table(name, logged, tmp_path, monkeypatch):
+    import mlflow
+
+    monkeypatch.setattr(sys, "path", [*sys.path])  # to which MLflow adds the model's code
+    learner, table = new(name), pd.DataFrame(np.random.default_rng(0).random((20, 2)), columns=["a", "b"])
+    serve(learner, 0, 300)
+    model = mlflow.pyfunc.load_model(logged(learner))
     assert model.predict(table).tolist() == [learner.predict(row) for row in table.to_numpy()]
     assert not list(tmp_path.rglob("*.pkl"))
+
+
+def test_a_served_model_gives_the_direct_answer_to_each_form_of_request(logged, tmp_path):
+    rng, port = np.random.default_rng(0), free_port()
+    rows = [
+        {"kb": int(kb), "region": str(rng.choice(["eu", "us"])), "user": {"load": None if kb % 5 < 1 else rng.random()}}
+        for kb in rng.integers(0, 100, 2000)
+    ]
+    actions, ideals = rng.uniform(0, 200, 2000), [row["kb"] + 80 * (row["region"] == "us") for row in rows]
+    learner = make_learner("auto", action_range=(0, 200)).fit(rows, actions, np.abs(actions - ideals))
+    folder, rows = Path(logged(learner)), rows[:20]
+    assert "pbco" not in (folder / "requirements.txt").read_text() and (folder / "code/pbco_dist/learn.py").exists()
+
+    def ask(request):
+        headers = {"Content-Type": "application/json"}
+        asking = urllib.request.Request(f"http://127.0.0.1:{port}/invocations", json.dumps(request).encode(), headers)
+        try:
+            return json.load(urllib.request.build_opener(urllib.request.ProxyHandler({})).open(asking))["predictions"]
+        except urllib.error.HTTPError as error:
+            return error.read().decode()
+        except OSError:
+            assert server.poll() is None
+            return None
+
+    command = [
+        sys.executable,
+        "-m",
+        "mlflow",
+        "models",
+        "serve",
+        "-m",
+        folder,
+        "-p",
+        str(port),
+        "--env-manager",
+        "local",
+    ]
+    env = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    server = subprocess.Popen(command, env=env, cwd=tmp_path, start_new_session=True)
+    try:
+        expected, columns = learner.predict(rows).tolist(), {key: [row[key] for row in rows] for key in rows[0]}
+        assert wait_until(lambda: ask({"dataframe_records": rows})) == expected and len(set(expected)) > 10
+        assert ask({"dataframe_split": {"columns": [*columns], "data": [[*row.values()] for row in rows]}}) == expected
+        assert ask({"instances": rows}) == ask({"inputs": rows}) == ask({"inputs": columns}) == expected
+        assert ask({"inputs": rows[0]}) == expected[:1]
+        assert ask({"inputs": {"region": ["eu", "us"]}}) == [learner.predict({"region": own}) for own in ("eu", "us")]
+        assert "none of the learner's keys" in ask({"inputs": [{"size": 1}]})
+    finally:
+        os.killpg(server.pid, signal.SIGKILL)
+        server.wait()

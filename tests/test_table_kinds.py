@@ -4,7 +4,6 @@ import bz2
 import datetime as dt
 import gzip
 import io
-import json
 import lzma
 import re
 import zipfile
@@ -128,8 +127,7 @@ def test_each_kind_of_file_gives_the_clean_files_numbers_and_accounts_for_its_li
         ("".join(f"{x},{y}\n" for _, x, y in ROWS[1:]), "no header", None),
         (CLEAN.replace("b,23,", "23,"), "line 6 has 2 cells", None),
         (CLEAN.replace("a,7,", '"a\nb",7,').replace("b,23,", "b,2e,"), "line 7: '2e'", None),
-        (json.dumps(FRAME.to_dict("records")), "JSON Lines", None),
-        ('{"y": 1}\n{"y": "a"}\n', "JSON Lines", None),
+        ('{"y": 1}\n{"y": "a"}\n', "line 2: 'a' is not a number", None),
         (zipped(a=CLEAN, b=CLEAN), "one table", None),
         (
             written(lambda file: pq.write_table(pa.table({"x": [1, 2], "y": [[1], [2]]}), file)),

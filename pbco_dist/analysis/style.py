@@ -1,5 +1,6 @@
 """What the figures share. Colours are Okabe and Ito's, and markers repeat what colours say."""
 
+import contextlib
 import io
 import math
 import textwrap
@@ -7,6 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import NullFormatter, NullLocator
@@ -34,7 +36,22 @@ class Sheet(Figure):
 
 
 def text(label: str, width: int = 1000) -> str:
-    return textwrap.fill(label, width).replace("$", r"\$").lstrip("_")
+    """As written. A legend would leave out a label that begins with an underscore, so a hair space comes first."""
+    return "\N{HAIR SPACE}" * label.startswith("_") + textwrap.fill(label, width).replace("$", r"\$")
+
+
+def fonts_for(labels: Iterable[str]) -> tuple[list[str], set[str]]:
+    """Installed font families that together have the labels' characters, and the characters that none has."""
+    families: list[str] = []
+    lacking = {own for label in labels for own in label if not own.isspace()}
+    usual = font_manager.findfont(font_manager.FontProperties())
+    for path in (usual, *sorted({font.fname for font in font_manager.fontManager.ttflist})):
+        with contextlib.suppress(OSError, RuntimeError):
+            font = font_manager.get_font(path) if lacking else None
+            found = {own for own in lacking if font and font.get_char_index(ord(own))}
+            if font and found and "last" not in font.family_name.lower():  # Last Resort has a box for everything
+                families, lacking = [*families, font.family_name], lacking - found
+    return families, lacking
 
 
 def nth_style(index: int) -> Style:

@@ -97,7 +97,12 @@ class _Cache(caching.FunctionCache):
 
     def _load_overload(self, signature: Any, context: Any) -> Any:
         self._cache_file = self._file(signature, context.codegen())
-        return super()._load_overload(signature, context)
+        try:
+            return super()._load_overload(signature, context)
+        except Exception:  # a crash can leave a file empty or cut short, and unpickling that may raise anything
+            with contextlib.suppress(OSError):
+                self._cache_file.flush()
+            return None
 
     def _save_overload(self, signature: Any, result: Any) -> None:
         self._cache_file = self._file(signature, result.codegen)

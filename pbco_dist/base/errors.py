@@ -2,12 +2,15 @@
 
 import difflib
 import re
+import sys
 import sysconfig
 import traceback
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
-_USER_INFO = re.compile(r"(?<=://)[^\s'\"]*@")
+_USER_INFO = re.compile(r"(?:(?<=://)|(?<=\w:/)(?=[^/\s'\"]*:))[^\s'\"]*@")  # a Path makes one slash of the two
 _SECRET_OPTION = re.compile(r"([?&][\w.-]*(?:key|token|secret|password|sig)[\w.-]*=)[^&\s'\"]*", re.I)
 
 
@@ -17,6 +20,19 @@ class InputError(ValueError):
 
 class InterfaceError(InputError):
     """A user's class does not keep to its interface. No game of it can succeed, so the sweep ends."""
+
+
+class DataWarning(UserWarning):
+    """The data breaks an assumption. The message says which, and what to do."""
+
+
+def warn_of_data(message: str) -> None:
+    """The warning points to the caller's own line."""
+    frame: Any = sys._getframe()
+    level, package = 1, str(Path(__file__).parents[1])
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
 
 
 def redact(text: str) -> str:

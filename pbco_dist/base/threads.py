@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +12,8 @@ from threadpoolctl import ThreadpoolController
 
 _pools = functools.cache(ThreadpoolController)
 _lock = threading.Lock()
+if hasattr(os, "register_at_fork"):  # or a child could inherit it locked
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 _limits: list[Any] = []  # one for each block in progress. The first knows the number of threads to go back to.
 
 

@@ -21,7 +21,6 @@ from pbco_dist.base.vector import add_scaled, set_scaled
 from pbco_dist.game.cell import Problem
 from pbco_dist.learners.algorithm import decide, observe, parameters
 from pbco_dist.learners.decision import Decision
-from pbco_dist.library.columns import Columns
 from pbco_dist.library.engine import Engine
 from pbco_dist.library.learner import Learner
 from pbco_dist.library.saving import serialise
@@ -225,7 +224,7 @@ class PythonReferee(Referee):
         from pbco_dist.library import auto_learner, contexts
 
         self._learner.open.clear()
-        return auto_learner.serialise(self._learner, contexts.Contexts(self._d, Columns(), encoder))
+        return auto_learner.serialise(self._learner, contexts.Contexts(self._d, encoder))
 
     def _act(self, x: Floats) -> tuple[Any, float]:
         learner = self._learner

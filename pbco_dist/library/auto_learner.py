@@ -2,13 +2,12 @@
 
 import threading
 import uuid
-import warnings
 from typing import Any
 
 import numpy as np
 
 from pbco_dist.base import archive
-from pbco_dist.base.errors import InputError
+from pbco_dist.base.errors import InputError, warn_of_data
 from pbco_dist.base.jit import Floats
 from pbco_dist.base.streams import Key
 from pbco_dist.learners.auto import logs, saved
@@ -16,12 +15,13 @@ from pbco_dist.learners.auto.logs import Log
 from pbco_dist.learners.auto.method import Parts
 from pbco_dist.learners.auto.player import Player, Settings
 from pbco_dist.learners.decision import Decision
-from pbco_dist.library import evaluation
+from pbco_dist.library import evaluation, forks
 from pbco_dist.library.calls import LARGEST_LOSS, as_number, checked_loss, is_table, require_open
-from pbco_dist.library.columns import Columns
 from pbco_dist.library.contexts import Contexts
 from pbco_dist.library.estimate import Estimate
 from pbco_dist.library.learner import Learner
+from pbco_dist.tables.encoder import Encoder
+from pbco_dist.tables.growing import Growing
 
 KIND = "auto learner"
 
@@ -32,6 +32,7 @@ class AutoLearner(Learner):
         self._book = player
         player.owner = player.owner or uuid.uuid4().hex
         self._use(contexts)
+        forks.follow(player, self._lock)
 
     def _use(self, contexts: Contexts) -> None:
         self._contexts, self._player.is_label = contexts, contexts.columns.is_label
@@ -71,9 +72,9 @@ class AutoLearner(Learner):
             grown = self._contexts.copy()  # so that a refused log changes nothing
             log = self._log(grown, contexts, actions, losses, densities)
             self._use(grown)
-            logs.learn(self._player, log)
+            logs.learn(self._player, log.take(slice(None, None, -1)) if grown.is_newest_first(log.contexts) else log)
         if len(log.actions) > 1 and not np.ptp(log.actions):
-            warnings.warn("The log always played one action, so it says nothing of better ones.", stacklevel=2)
+            warn_of_data("The log always played one action, so it says nothing of better ones.")
         return self
 
     def evaluate(self, contexts: Any, actions: Any, losses: Any, densities: Any = None) -> Estimate:
@@ -123,6 +124,9 @@ class AutoLearner(Learner):
         with self._lock:
             return serialise(self._player, self._contexts)
 
+    def _schema(self) -> Any:
+        return self._contexts.schema
+
     def __reduce__(self) -> tuple[Any, ...]:
         return from_bytes, (self._to_bytes(), "The copied learner")
 
@@ -158,6 +162,7 @@ def serialise(player: Player, contexts: Contexts) -> bytes:
     reading = {
         "d": contexts.d,
         "columns": contexts.columns.saved(),
+        "profile": contexts.columns.watch.saved(),
         "encoder": contexts.encoder and contexts.encoder.to_dict(),
     }
     return archive.pack({"kind": KIND, "settings": settings, **reading, "state": player.snapshot()})
@@ -165,18 +170,15 @@ def serialise(player: Player, contexts: Contexts) -> bytes:
 
 def from_bytes(content: bytes, what: str, seed: int | None = None) -> AutoLearner:
     """Pickles of a learner name this function."""
-    tree, encoder = archive.unpack(content, what), None
+    tree = archive.unpack(content, what)
     try:
         given = tree["settings"]
         parts = Parts(**{name: is_on for name, is_on in given["parts"].items() if name in Parts._fields})
         settings = Settings(**{**given, "action_range": tuple(given["action_range"]), "parts": parts})
         player = Player(settings, Key(0, 0).stream("learner"))
         player.restore(tree["state"])
-        if tree["encoder"]:
-            from pbco_dist.tables.encoder import Encoder
-
-            encoder = Encoder.from_dict(tree["encoder"])
-        contexts = Contexts(tree["d"], Columns(tree["columns"]), encoder)
+        encoder = tree["encoder"] and Encoder.from_dict(tree["encoder"])
+        contexts = Contexts(tree["d"], encoder, Growing(tree["columns"], tree.get("profile")))
         saved.require_whole(player.model, contexts.d or len(contexts.columns.is_label))
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(f"{what} is not a learner that can be loaded: {error}") from None

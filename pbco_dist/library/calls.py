@@ -1,12 +1,12 @@
 """Checks of what a caller passes to any learner."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from pbco_dist.base.errors import InputError
 from pbco_dist.learners.decision import Decision
+from pbco_dist.tables.frames import is_frame, is_row
 
 LARGEST_LOSS = 1e100  # far beyond any real one, and small enough that squares do not overflow
 
@@ -15,7 +15,7 @@ def require_open(decision: Decision, book: Any) -> None:
     """`book` has the learner's `owner`, its `count` of decisions, and the numbers of the `open` ones."""
     if not isinstance(decision, Decision):
         raise InputError(f"Expected the Decision that act() returned, not a {type(decision).__name__}.")
-    if decision.owner != book.owner:
+    if decision.owner != book.owner and not decision.number <= book.inherited.get(decision.owner, -1):
         raise InputError("This decision was made by another learner.")
     if decision.number not in book.open:
         if decision.number > book.count:
@@ -39,27 +39,8 @@ def checked_loss(loss: Any) -> float:
     return number
 
 
-def is_row(x: Any) -> bool:
-    """A dict or a pandas row."""
-    return isinstance(x, Mapping) or (hasattr(x, "keys") and not is_frame(x))
-
-
-def is_frame(x: Any) -> bool:
-    """A pandas, polars or Arrow table."""
-    return hasattr(x, "columns") and len(getattr(x, "shape", ())) == 2
-
-
 def is_table(x: Any) -> bool:
     """Many contexts, and not one."""
     if isinstance(x, list | tuple):
         return bool(x) and (is_row(x[0]) or isinstance(x[0], list | tuple | np.ndarray))
-    return is_frame(x) or (isinstance(x, np.ndarray) and x.ndim == 2)
-
-
-def rows_of(table: Any) -> Any:
-    """A frame as dicts. Any other table is its rows already."""
-    if not is_frame(table):
-        return table
-    if hasattr(table, "to_pylist"):
-        return table.to_pylist()
-    return table.to_dicts() if hasattr(table, "to_dicts") else table.to_dict("records")
+    return is_frame(x) or (isinstance(x, np.ndarray) and x.ndim == (1 if x.dtype.names else 2))

@@ -23,7 +23,7 @@ class Engine:
         assert plan.start is not None
         self.is_remote = remote_state is not None
         self.state = remote_state if self.is_remote else plan.start(key)
-        self._rng = key.stream("learner")
+        self.rng = key.stream("learner")
         self.ahead, self.row = np.empty((0, plan.draws)), 0  # draws made in advance, and the next one to use
         self.open: set[int] = set()
         self.count, self.owner = 0, uuid.uuid4().hex
@@ -35,7 +35,7 @@ class Engine:
 
     def draw(self, rounds: int) -> Floats:
         shape = (rounds, self.plan.draws)
-        return self._rng.standard_normal(shape) if self.plan.normal else self._rng.random(shape)
+        return self.rng.standard_normal(shape) if self.plan.normal else self.rng.random(shape)
 
     def draw_ahead(self) -> None:
         """For the next calls of `act`. A learner may outlive its horizon, so its state may need room too."""
@@ -53,8 +53,11 @@ class Engine:
 
     def branch(self, seed: int) -> None:
         """Become a learner of its own, with other draws and no open decisions."""
-        self._rng, self.ahead, self.row = Key(seed, self.count).stream("copy"), self.ahead[:0], 0
+        self.draw_from(Key(seed, self.count).stream("copy"))
         self.open, self.owner = set(), uuid.uuid4().hex
+
+    def draw_from(self, rng: np.random.Generator) -> None:
+        self.rng, self.ahead, self.row = rng, self.ahead[:0], 0
 
     def health(self) -> dict[str, float]:
         return STEPS[type(self.state)].health(self.state)
@@ -62,7 +65,7 @@ class Engine:
     def snapshot(self) -> dict[str, Any]:
         return {
             "arrays": STEPS[type(self.state)].arrays(self.state),
-            "rng": self._rng.bit_generator.state,
+            "rng": self.rng.bit_generator.state,
             "ahead": self.ahead[self.row :],
             "open": sorted(self.open),
             "count": self.count,
@@ -75,6 +78,6 @@ class Engine:
         for name in arrays(self.state):
             array = arrays(self.state)[name]  # its length may follow from one that was just restored
             array[...] = saved["arrays"][name].reshape(array.shape)
-        self._rng.bit_generator.state, ahead = saved["rng"], saved["ahead"]
+        self.rng.bit_generator.state, ahead = saved["rng"], saved["ahead"]
         self.ahead, self.row = np.array(ahead, np.float64).reshape(len(ahead), self.plan.draws), 0
         self.open, self.count, self.owner = set(saved["open"]), saved["count"], saved["owner"]

@@ -14,11 +14,13 @@ from pbco_dist.base.jit import LARGEST_FEATURE, Floats, jit
 from pbco_dist.learners import algorithm as steps
 from pbco_dist.learners.algorithm import DENSITY, PROBABILITY, decide
 from pbco_dist.learners.decision import Decision
-from pbco_dist.library.calls import LARGEST_LOSS, checked_loss, is_frame, is_row, is_table, require_open, rows_of
+from pbco_dist.library import forks
+from pbco_dist.library.calls import LARGEST_LOSS, checked_loss, is_table, require_open
 from pbco_dist.library.engine import Engine
 from pbco_dist.library.saving import deserialise, serialise
 from pbco_dist.problem import callback
 from pbco_dist.problem.setting import Frame
+from pbco_dist.tables.frames import is_frame, is_row
 
 if TYPE_CHECKING:
     from pbco_dist.library.estimate import Estimate
@@ -64,12 +66,13 @@ class Learner:
         self._frame, self._shape, self._memo_size = engine.setting.frame, (engine.setting.d,), engine.plan.memo
         self._act: Any = None
         self._observe: Any = None
+        forks.follow(engine, self._lock)
 
     def act(self, x: Any, action_range: tuple[float, float] | None = None) -> Decision:
         """Choose an action for a context of d numbers, or for a raw row if trained on a table."""
         if action_range is not None:
             raise self._only_auto("take a range for one call")
-        x, engine, memo = self._context(x), self._engine, np.zeros(self._memo_size)
+        x, engine, memo = self._context(x, True), self._engine, np.zeros(self._memo_size)
         with self._lock:
             if engine.row == len(engine.ahead):
                 engine.draw_ahead()
@@ -121,9 +124,11 @@ class Learner:
 
     def predict(self, x: Any) -> Any:
         """The greedy action: no exploration, and no effect on the learner. For a table of contexts, an array."""
-        if is_table(x):
-            by_name = self._engine.encoder is not None or not is_frame(x)
-            rows = rows_of(x) if by_name else np.asarray(x)
+        if is_table(x) and self._engine.encoder is not None and (is_frame(x) or (len(x) and is_row(x[0]))):
+            with self._lock:
+                contexts = self._engine.encoder.encode_table(x)
+        elif is_table(x):
+            rows = np.asarray(x) if is_frame(x) else x
             contexts = np.array([self._context(row) for row in rows]).reshape(-1, self._setting.d)
         else:
             contexts = self._context(x)[None]
@@ -169,6 +174,9 @@ class Learner:
         with self._lock:
             return serialise(self._engine)
 
+    def _schema(self) -> Any:
+        return self._engine.encoder
+
     def _only_auto(self, what: str) -> InputError:
         return InputError(f"{self._engine.algorithm.name} cannot {what}. Use make_learner('auto', ...), which can.")
 
@@ -180,9 +188,10 @@ class Learner:
                 "Discard the decision, or use auto, which can."
             )
 
-    def _context(self, x: Any) -> Floats:
+    def _context(self, x: Any, learns: bool = False) -> Floats:
         if self._engine.encoder is not None and is_row(x):
-            return self._engine.encoder.encode_row(x)
+            with self._lock:
+                return self._engine.encoder.encode_row(x, learns)
         try:
             context = np.array(x, _FLOAT64)
         except (TypeError, ValueError) as error:
@@ -203,6 +212,12 @@ class Learner:
                 self._read_parameters = self._engine.entry(_parameters, out)
             self._read_parameters(self._engine.state, out)
         return out
+
+
+def context_keys(learner: Learner) -> list[str]:
+    """Of a learner that takes contexts by name."""
+    schema = learner._schema()
+    return [column.key for column in schema.columns] if schema else []
 
 
 def from_bytes(content: bytes, what: str, seed: int | None = None) -> Learner:

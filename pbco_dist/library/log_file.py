@@ -9,11 +9,10 @@ import numpy as np
 
 from pbco_dist.base.errors import InputError, redact
 from pbco_dist.base.streams import Key
-from pbco_dist.learners.auto import Auto
+from pbco_dist.learners.auto import Auto, logs
 from pbco_dist.learners.auto.actions import Range
 from pbco_dist.learners.auto.logs import Log
 from pbco_dist.library.auto_learner import AutoLearner
-from pbco_dist.library.columns import Columns
 from pbco_dist.library.contexts import Contexts
 from pbco_dist.library.estimate import Estimate
 from pbco_dist.library.evaluation import require_exploration
@@ -29,6 +28,7 @@ class Lesson:
     held_out: Log
     estimate: Estimate | None
     doubt: str  # why there is no estimate
+    notes: list[str]
 
 
 @contextmanager
@@ -67,13 +67,20 @@ def learn(dataset: Dataset, log: Log, algorithm: Auto, action_range: Range | Non
     action_range = action_range or (float(log.actions.min()), float(log.actions.max()))
     algorithm.check(action_range, None)
     player = algorithm.player(action_range, Key(seed, 0))
-    learner = AutoLearner(player, Contexts(log.contexts.shape[1], Columns(), dataset.encoder))
+    learner, notes = AutoLearner(player, contexts := Contexts(log.contexts.shape[1], dataset.encoder)), []
     log = learner.checked_log(*log)
     require_exploration(log.take(slice(-100_000, None)), player.actions, player.label_flags(log.contexts))
+    if contexts.is_newest_first(log.contexts):
+        log, notes = log.take(slice(None, None, -1)), ["The log has its newest row first, so it is read from its end."]
     is_held_out = Key(seed, 0).stream("split").random(len(log.losses)) < share
     learner.fit(*log.take(~is_held_out))
     fitted, held_out = int(np.count_nonzero(~is_held_out)), log.take(is_held_out)
+    if fitted > (most := logs.most_rounds(log.contexts.shape[1])):
+        notes, fitted = (
+            [*notes, f"auto learns from the latest {most:,} rounds of a log, and leaves out the others."],
+            most,
+        )
     try:
-        return Lesson(learner, fitted, held_out, learner.evaluate(*held_out), "")
+        return Lesson(learner, fitted, held_out, learner.evaluate(*held_out), "", notes)
     except InputError as error:
-        return Lesson(learner, fitted, held_out, None, str(error))
+        return Lesson(learner, fitted, held_out, None, str(error), notes)

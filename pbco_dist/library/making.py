@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pbco_dist.base import archive
-from pbco_dist.base.errors import InputError
+from pbco_dist.base.errors import InputError, redact
 from pbco_dist.base.spec import Count, Positive, Spec, Whole, choose
 from pbco_dist.base.streams import Key
 from pbco_dist.learners.algorithm import Algorithm
@@ -13,7 +13,6 @@ from pbco_dist.learners.auto import Auto
 from pbco_dist.learners.catalogue import ALGORITHMS
 from pbco_dist.learners.newton import Newton
 from pbco_dist.learners.zero import Zero
-from pbco_dist.library.columns import Columns
 from pbco_dist.library.engine import Engine
 from pbco_dist.library.learner import Learner, from_bytes
 from pbco_dist.library.saving import require_room
@@ -92,7 +91,7 @@ def _make_auto(algorithm: Auto, given: _Arguments) -> Learner:
 
     algorithm.check(given.action_range, given.d)
     player = algorithm.player(given.action_range, Key(given.seed, 0), given.horizon)
-    return AutoLearner(player, Contexts(given.d, Columns()))
+    return AutoLearner(player, Contexts(given.d))
 
 
 def load_learner(path: str | os.PathLike[str], seed: int | None = None) -> Learner:
@@ -104,12 +103,12 @@ def load_learner(path: str | os.PathLike[str], seed: int | None = None) -> Learn
     try:
         content = Path(path).read_bytes()
     except OSError as error:
-        raise InputError(f"Cannot read the learner {path}: {error.strerror}.") from None
-    if archive.unpack(content, str(path), arrays=False).get("kind") == "learner":
-        return from_bytes(content, str(path), seed)
+        raise InputError(redact(f"Cannot read the learner {path}: {error.strerror}.")) from None
+    if archive.unpack(content, what := redact(str(path)), arrays=False).get("kind") == "learner":
+        return from_bytes(content, what, seed)
     from pbco_dist.library import auto_learner
 
-    return auto_learner.from_bytes(content, str(path), seed)
+    return auto_learner.from_bytes(content, what, seed)
 
 
 def build_learner(algorithm: Algorithm, setting: Setting, key: Key) -> Any:

@@ -10,6 +10,7 @@ from pbco_dist.library.engine import Engine
 from pbco_dist.problem.action_sets import Region
 from pbco_dist.problem.models import MODELS
 from pbco_dist.problem.setting import Frame, Setting
+from pbco_dist.tables.encoder import Encoder
 
 
 def require_room(algorithm: Algorithm, setting: Setting) -> None:
@@ -54,8 +55,6 @@ def deserialise(content: bytes, what: str) -> Engine:
         engine = Engine(algorithm, setting, Key(*tree["key"]))
         engine.restore(tree["state"])
         if tree["encoder"]:
-            from pbco_dist.tables.encoder import Encoder
-
             engine.encoder = Encoder.from_dict(tree["encoder"])
             if engine.encoder.width != setting.d:
                 raise ValueError("its columns and its weights disagree")

@@ -1,5 +1,7 @@
 """One column's cells, and the ways in which they can be read. Each is tried on a sample before the whole column."""
 
+import re
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +13,9 @@ from pbco_dist.base.errors import InputError
 from pbco_dist.tables import moments, numbers
 from pbco_dist.tables.patterns import Texts, folded, mask, matches
 from pbco_dist.tables.raw import RawTable
+from pbco_dist.tables.values import fold
 
+LENGTH_NAME = re.compile(r".*(elapsed|duration|latency|cpu|wall|runtime|uptime|took).*")
 _SAMPLE = 500
 _OCTET = r"(25[0-5]|2[0-4]\d|1?\d?\d)"
 _ADDRESS = rf"{_OCTET}(\.{_OCTET}){{3}}"
@@ -25,9 +29,14 @@ class Readings(NamedTuple):
     unit: str | None = None
 
 
+def _commonest(texts: Texts) -> str | None:
+    counts = pc.value_counts(texts.drop_null()).to_pylist()
+    return max(counts, key=lambda own: own["counts"])["values"] if counts else None
+
+
 class Cells:
-    def __init__(self, table: RawTable, index: int, is_target: bool = False) -> None:
-        self.name, self._table, self._is_target = table.names[index], table, is_target
+    def __init__(self, table: RawTable, index: int, is_amount: bool = False) -> None:
+        self.name, self._table, self._is_amount = table.names[index], table, is_amount
         column = table.columns[index]
         self.is_dictionary = pa.types.is_dictionary(column.type)
         self.column = column.cast(column.type.value_type) if self.is_dictionary else column
@@ -117,73 +126,46 @@ class Cells:
         if not self.is_text or self._quick_dates is not None or matches(self.sample, _ADDRESS).all():
             return Readings({})
         best = Readings({})
-        for reading in (self._decimals, self._quantities, self._durations):
-            found = reading()
+        for unit, marks in self._guesses():
+            found = Readings({mark: numbers.read(self.texts, mark, unit)[self.codes] for mark in marks}, unit)
+            if unit and unit not in numbers.CURRENCIES:
+                # Beside other cells' units, a bare number could be in any. 0 is 0 in all.
+                for values in found.values.values():
+                    values[(matches(self.texts, r"[-+]?[\d.,' ]+") & ~matches(self.texts, "0"))[self.codes]] = np.nan
             if self.complete(found):
                 return found
-            best = max(
-                best,
-                found,
-                key=lambda own: max(((~np.isnan(values)).sum() for values in own.values.values()), default=0),
-            )
+            best = max(best, found, key=lambda own: max(map(np.sum, map(np.isfinite, own.values.values())), default=0))
         return best
 
-    def _decimals(self) -> Readings:
-        if all(np.isnan(numbers.decimal(self.sample, mark)).all() for mark in numbers.MARKS):
-            return Readings({})
-        # Dollars and pounds are written with a decimal point.
-        marks = ("point",) if matches(self.sample, r"[-+(]* ?[$£][\d,]+(\.\d\d?)?\)?").all() else numbers.MARKS
-        found = Readings({mark: numbers.decimal(self.texts, mark)[self.codes] for mark in marks})
-        return (
-            found
-            if len(marks) == 2 or self.complete(found)
-            else Readings({mark: numbers.decimal(self.texts, mark)[self.codes] for mark in numbers.MARKS})
+    def _guesses(self) -> Iterator[tuple[str | None, tuple[str, ...]]]:
+        """Units that the column may be in, each with the decimal marks that it may have."""
+        sample = self.sample
+        if not all(np.isnan(numbers.decimal(sample, mark)).all() for mark in numbers.MARKS):
+            currency = _commonest(numbers.currencies(self.texts)) if matches(sample, r".*[\pL\p{Sc}].*").any() else None
+            if matches(sample, r"[-+(]* ?[$£][\d,]+(\.\d\d?)?\)?").all():  # these are written with a decimal point
+                yield currency, ("point",)
+            yield currency, numbers.MARKS
+            if currency:
+                return
+        # 3G and 4G are labels.
+        if matches(sample, r"p?\d[a-z]").all() and not self._is_amount:
+            return
+        sampled, is_duration = (
+            set(numbers.split_units(sample)[1].to_pylist()) - {""},
+            numbers.durations(sample) >= -np.inf,
         )
-
-    def _quantities(self) -> Readings:
-        sampled = set(numbers.split_units(self.sample)[1].to_pylist()) - {""}
-        if not sampled or not (self._is_target or sampled & numbers.KNOWN_UNITS):
-            return Readings({})
-        amounts, units = numbers.split_units(self.texts)
-        is_amount = np.any([~np.isnan(numbers.decimal(amounts, mark)) for mark in numbers.MARKS], axis=0)
-        counts = pc.value_counts(units.filter(pa.array(is_amount & ~matches(self.texts, "0")))).to_pylist()
-        used = {own["values"] for own in counts}
-        # 3G and 4G are labels, and 500m beside 2 may be thousandths.
-        is_doubtful = (matches(self.sample, r"\d[a-z]").all() and not self._is_target) or used == {"", "m"}
-        if not used or is_doubtful:
-            return Readings({})
-        unit = numbers.common_unit(used)
-        if unit is None:  # the cells in other units are then named as strangers
-            unit = max(counts, key=lambda own: own["counts"])["values"]
-            strangers = ~mask(pc.equal(units, unit))
-        else:
-            strangers = np.zeros(len(units), bool)
-        return Readings(
-            {
-                mark: np.where(strangers, np.nan, numbers.in_unit(self.texts, mark, unit))[self.codes]
-                for mark in numbers.MARKS
-            },
-            unit,
-        )
-
-    def _durations(self) -> Readings:
-        is_labels = matches(self.sample, r"p?\d[a-z]").all() and not self._is_target
-        if is_labels or np.isnan(numbers.durations(self.sample)).all():
-            return Readings({})
-        # As a feature, 09:30 is a time of day.
-        if not self._is_target and self.complete(self.as_dates):
-            return Readings({})
-        found = numbers.durations(self.texts)
-        return Readings(
-            {
-                "point": np.where(
-                    np.isnan(found),
-                    numbers.in_unit(self.texts, "point", "s") + np.where(matches(self.texts, r"0|.*\pL"), 0, np.nan),
-                    found,
-                )[self.codes]
-            },
-            "s",
-        )
+        if sampled & numbers.KNOWN_UNITS or (sampled and self._is_amount):
+            amounts, units = numbers.split_units(self.texts)
+            is_amount = np.any([~np.isnan(numbers.decimal(amounts, mark)) for mark in numbers.MARKS], axis=0)
+            units = units.filter(pa.array(is_amount & ~matches(self.texts, "0")))
+            if (unit := numbers.common_unit(set(units.to_pylist()))) is None:  # the rarer units become strangers
+                unit = _commonest(units) or None
+            if len(units) and np.isnan(numbers.durations(self.texts.filter(pa.array(~is_amount)))).all():
+                yield unit, numbers.MARKS
+        # As a feature, 09:30 is a time of day, unless its name says otherwise.
+        is_length = self._is_amount or LENGTH_NAME.fullmatch(fold(self.name))
+        if is_duration.any() and (is_length or not self.complete(self.as_dates)):
+            yield "s", ("point",)
 
     @cached_property
     def as_dates(self) -> Readings:

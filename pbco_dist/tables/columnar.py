@@ -1,22 +1,46 @@
-"""Tables whose cells have types: Parquet, Arrow, JSON Lines, and tables in memory."""
+"""Tables whose cells have types: Parquet, Arrow, and tables in memory."""
 
 import base64
-import re
+import contextlib
+import json
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pbco_dist.base.errors import InputError
+from pbco_dist.tables.frames import with_index
 from pbco_dist.tables.raw import MOST_BYTES, RawTable, Request, choose_columns, require_bytes, require_size
 
 _MOST_BYTES = 2 * MOST_BYTES
 
 
 def from_arrow(table: pa.Table, request: Request) -> RawTable:
+    table = _flat(table)
     names, wanted = choose_columns(table.column_names, request)
     return _raw(names, wanted, table.select(wanted))
+
+
+def _flat(table: pa.Table) -> pa.Table:
+    """The fields of records become columns such as `request.size`, and pandas' periods their first moments."""
+    while any(pa.types.is_struct(kind) for kind in table.schema.types):
+        table = table.flatten()
+    for index, field in enumerate(table.schema):
+        tags = field.metadata or {}
+        if b"pandas.period" in (tags.get(b"ARROW:extension:name"), getattr(field.type, "extension_name", "").encode()):
+            import pandas as pd
+
+            unit = getattr(field.type, "freq", None) or json.loads(tags[b"ARROW:extension:metadata"])["freq"]
+            counts = np.asarray(_plain(table[index]).fill_null(np.iinfo(np.int64).min))
+            starts = pd.PeriodIndex.from_ordinals(counts, freq=unit).to_timestamp()
+            table = table.set_column(index, field.name, pa.array(starts))
+    return table
+
+
+def _leaves(schema: pa.Schema) -> list[tuple[str, int]]:
+    """The name of each column after `_flat`, and the place of the field that holds it."""
+    tables = (_flat(pa.Table.from_batches([], pa.schema([field]))) for field in schema)
+    return [(name, index) for index, table in enumerate(tables) for name in table.column_names]
 
 
 def _raw(names: list[str], wanted: list[int], table: pa.Table, labelled: Any = None) -> RawTable:
@@ -67,38 +91,42 @@ def read_parquet(sources: list[tuple[Any, dict[str, str]]], request: Request) ->
     import pyarrow.parquet as pq
 
     files = [pq.ParquetFile(source) for source, _ in sources]
-    own = (
-        list(dict.fromkeys(name for file in files for name in file.schema_arrow.names))
-        if len(files) > 1
-        else files[0].schema_arrow.names
-    )
+    leaves = [
+        (name, schema.names[index])
+        for schema in dict.fromkeys(file.schema_arrow for file in files)
+        for name, index in _leaves(schema)
+    ]
+    own = [name for name, _ in (dict.fromkeys(leaves) if len(files) > 1 else leaves)]
     stored = [*own, *dict.fromkeys(key for _, keys in sources for key in keys if key not in own)]
     names, wanted = choose_columns(stored, request)
     kept = [stored[index] for index in wanted]
+    fields = dict.fromkeys(field for name, field in leaves if name in kept)
     groups = [file.metadata.row_group(index) for file in files for index in range(file.metadata.num_row_groups)]
     rows = sum(file.metadata.num_rows for file in files)
     require_size(rows, rows * len(kept))
     chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
     chunks = [
-        chunk for chunk in chunks if chunk.path_in_schema in kept or chunk.path_in_schema.partition(".")[0] in kept
+        chunk for chunk in chunks if {chunk.path_in_schema, chunk.path_in_schema.partition(".")[0]} & fields.keys()
     ]
     require_size(rows, sum(chunk.num_values for chunk in chunks))
     require_bytes(sum(chunk.total_uncompressed_size for chunk in chunks), _MOST_BYTES)
     tables, size = [], 0
+    deltas = {chunk.path_in_schema for chunk in chunks if any("DELTA" in own for own in chunk.encodings)}
     for file, (source, keys) in zip(files, sources, strict=True):
         schema = file.schema_arrow
-        # As a dictionary, text that repeats takes no room until its size is known.
+        # As a dictionary, text that repeats takes no room until its size is known. Arrow reads no deltas so.
         texts = [
             field.name
             for field in schema
-            if field.name in kept and field.type in (pa.string(), pa.large_string(), pa.binary())
+            if field.name in fields.keys() - deltas and field.type in (pa.string(), pa.large_string(), pa.binary())
         ]
-        table = pq.ParquetFile(source, read_dictionary=texts).read(
-            list(dict.fromkeys(name for name in kept if name in schema.names))
-        )
+        table = pq.ParquetFile(source, read_dictionary=texts).read([name for name in fields if name in schema.names])
         require_bytes(size := size + sum(map(_decoded_bytes, table.columns)), _MOST_BYTES)
         table.validate(full=True)
-        table = pa.Table.from_arrays([_plain(column) for column in table.columns], table.column_names)
+        table = _flat(table)
+        # An empty column says nothing of its type, which the other parts then give.
+        columns = [_plain(own) if own.null_count < len(own) else pa.nulls(len(own)) for own in table.columns]
+        table = pa.Table.from_arrays(columns, table.column_names)
         for key in (key for key in keys if key in kept and key not in schema.names):
             table = table.append_column(
                 key,
@@ -119,60 +147,34 @@ def _dictionaries(file: Any) -> set[str]:
 
 def read_ipc(source: Any, is_file: bool, request: Request) -> RawTable:
     open_with = pa.ipc.open_file if is_file else pa.ipc.open_stream
-    names, wanted = choose_columns(open_with(source).schema.names, request)
+    leaves = _leaves(open_with(source).schema)
+    names, wanted = choose_columns([name for name, _ in leaves], request)
+    fields = sorted({leaves[index][1] for index in wanted})
     source.seek(0)
-    reader = open_with(source, options=pa.ipc.IpcReadOptions(included_fields=wanted))
+    reader = open_with(source, options=pa.ipc.IpcReadOptions(included_fields=fields))
     batches, rows, size = [], 0, 0
     for batch in map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader:
         require_size(rows := rows + len(batch), rows * len(wanted))
         require_bytes(size := size + batch.get_total_buffer_size(), _MOST_BYTES)
         batches.append(batch)
-    return _raw(names, wanted, pa.Table.from_batches(batches, reader.schema))
-
-
-def read_json_lines(content: bytes, request: Request) -> RawTable:
-    """The keys of nested objects become columns such as `request.size`."""
-    from pyarrow import json
-
-    line_count = content.count(b"\n") + (not content.endswith(b"\n"))
-    require_size(line_count, content.count(b'":'))
-    try:
-        # Every key becomes a column of all rows, so count the keys first.
-        keys = set(
-            re.findall(
-                rb'"([^"]{0,200})"\s*:',
-                b"".join(
-                    content[start : start + 20_000] for start in range(0, len(content), max(len(content) // 50, 20_000))
-                ),
-            )
-        )
-        require_size(line_count, line_count * len(keys))
-        table = json.read_json(pa.BufferReader(content), json.ReadOptions(block_size=1 << 24))
-    except pa.ArrowInvalid as error:
-        raise InputError(
-            f"adversary.path: this looks like JSON Lines, but cannot be read so: {error}. "
-            "Each line should be one object, and each key should keep its type."
-        ) from None
-    while any(pa.types.is_struct(kind) for kind in table.schema.types):
-        table = table.flatten()
-    raw = from_arrow(table, request)
-    if len(table) == line_count:
-        return RawTable(raw.names, raw.columns, raw.lines, line_count=line_count)
-    return raw
+    loaded = [index for index, (_, field) in enumerate(leaves) if field in fields]
+    table = _flat(pa.Table.from_batches(batches, reader.schema))
+    return _raw(names, wanted, table.select([loaded.index(index) for index in wanted]))
 
 
 def from_frame(frame: Any, request: Request) -> RawTable:
     """A pandas, polars or Arrow table."""
     if not type(frame).__module__.startswith("pandas"):
         return from_arrow(frame.to_arrow() if hasattr(frame, "to_arrow") else pa.table(frame), request)
-    if any(name is not None for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    names, wanted = choose_columns([str(name) for name in frame.columns], request)
-    require_size(len(frame), len(frame) * len(wanted))
-    columns = []
-    for series in (frame.iloc[:, index] for index in wanted):
-        try:
-            columns.append(pa.array(series))
-        except (pa.ArrowException, OverflowError):  # of mixed types, which are then read as a file's would be
-            columns.append(pa.array(series.astype(object).map(str, na_action="ignore"), pa.string(), from_pandas=True))
-    return _raw(names, wanted, pa.Table.from_arrays(columns, [str(index) for index in wanted]))
+    frame = with_index(frame)
+    require_size(len(frame), len(frame) * (frame.shape[1] - len(request.drop)))
+    columns = [_from_pandas(frame.iloc[:, index]) for index in range(frame.shape[1])]
+    return from_arrow(pa.Table.from_arrays(columns, [str(name) for name in frame.columns]), request)
+
+
+def _from_pandas(series: Any) -> pa.Array:
+    """Mixed types and intervals become text, which is then read as a file's would be."""
+    with contextlib.suppress(pa.ArrowException, OverflowError):
+        if "pandas.interval" not in str((array := pa.array(series)).type):
+            return array
+    return pa.array(series.astype(object).map(str, na_action="ignore"), pa.string(), from_pandas=True)

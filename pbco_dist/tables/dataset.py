@@ -11,10 +11,12 @@ from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import Floats
 from pbco_dist.tables import kinds, non_data
 from pbco_dist.tables.cells import Cells
-from pbco_dist.tables.encoder import Column, Encoder
+from pbco_dist.tables.column import Column
+from pbco_dist.tables.encoder import Encoder
 from pbco_dist.tables.evidence import Evidence
 from pbco_dist.tables.outliers import survey
-from pbco_dist.tables.raw import MOST_FEATURES, MOST_VALUES, RawTable, Request, find, too_many_features
+from pbco_dist.tables.raw import MOST_FEATURES, MOST_VALUES, RawTable, Request, find, find_all, too_many_features
+from pbco_dist.tables.watch import in_blocks
 
 _CHUNK_VALUES = 1 << 16  # what stays in the cache
 _MOST_LISTED = 5
@@ -35,19 +37,30 @@ class Dataset:
 
 def prepare(table: RawTable, request: Request, beside: Sequence[int] = ()) -> Dataset:
     goal = find(table.names, request.target, "target")
-    dropped = {find(table.names, name, "drop") for name in request.drop}
+    dropped = find_all(table.names, request.drop)
     labelled = {find(table.names, name, "categories") for name in request.categories}
     table, target, warning = _data_rows(table, goal)
-    columns = {index: Cells(table, index) for index in table.columns if index != goal and index not in dropped}
+    columns = {index: Cells(table, index, index in beside) for index in table.columns.keys() - {goal} - dropped}
     evidence = Evidence(
         [target, *(cells for index, cells in columns.items() if index not in labelled)], request, table.separator
     )
-    targets, reading, wild_target = _targets(target, evidence)
-    notes, warnings, parts = [*table.notes, *_account(table)], [warning], []
-    others = tuple(_numbers(columns[index], evidence) for index in beside)
+    targets, reading, doubt = _amounts(
+        target, evidence, "is not a number like the others, as adversary.target must be."
+    )
+    notes, warnings, parts = [*table.notes, *_account(table)], [warning, doubt], []
+    wild_target, absent, aside = _wild(target, targets), table.absent, _aside(table)
+    others: list[Floats] = []
+    for cells in (columns[index] for index in beside):
+        amounts, how, doubt = _amounts(cells, evidence, "is not a number.")
+        others, warnings = [*others, amounts], [*warnings, doubt]
+        notes += [f"Read {how}."] * bool(how)
     for index, name in enumerate(table.names):
         if index in dropped:
             notes.append(f"Dropped {name!r}: named in adversary.drop.")
+        elif index in aside:
+            notes += [f"Dropped column {index + 1}, {name!r}: notes beside the table."] * bool(
+                columns[index].is_present.any()
+            )
         elif index != goal and index not in beside:
             used = kinds.category(columns[index]) if index in labelled else kinds.classify(columns[index], evidence)
             notes.append(f"{'Used' if used.parts else 'Dropped'} {name!r}: {used.remark}.")
@@ -55,7 +68,7 @@ def prepare(table: RawTable, request: Request, beside: Sequence[int] = ()) -> Da
             parts += used.parts
     del table, target, columns, evidence  # their text is as large as the file
     pa.default_memory_pool().release_unused()
-    contexts, encoder = _standardise(parts, len(targets), bool(beside))
+    contexts, encoder = _standardise(parts, len(targets), bool(beside), absent)
     notes.append(f"Playing {len(targets):,} rows, d = {contexts.shape[1]} with the constant; target {reading}.")
     digest = hashlib.sha256(repr(contexts.shape).encode())
     for array in (contexts, targets):
@@ -63,23 +76,30 @@ def prepare(table: RawTable, request: Request, beside: Sequence[int] = ()) -> Da
     norm = float(np.sqrt(np.einsum("ij,ij->i", contexts, contexts).max()))
     notes += [f"Warning: {text}" for text in warnings if text]
     values = tuple(own for _, own in parts) if beside else ()
-    return Dataset(
-        (contexts, targets), encoder, norm, digest.hexdigest()[:16], tuple(notes), wild_target, others, values
-    )
+    short = digest.hexdigest()[:16]
+    return Dataset((contexts, targets), encoder, norm, short, tuple(notes), wild_target, tuple(others), values)
 
 
-def _require_numbers(cells: Cells, complaint: str) -> None:
+def _aside(table: RawTable) -> list[int]:
+    """Notes beside the table: from an empty column with no name on, those that have no name or are mostly empty."""
+    empty = {index: own.null_count / len(table.lines) for index, own in table.columns.items()}
+    gap = min((index for index in empty if index and empty[index] == 1 and not table.names[index]), default=np.inf)
+    return [index for index in empty if index >= gap and (empty[index] > 0.5 or not table.names[index])]
+
+
+def _amounts(cells: Cells, evidence: Evidence, complaint: str) -> tuple[Floats, str, str]:
+    """A column that must hold numbers: its values, with NaN for an empty cell, how they were read, and a warning."""
+    if not cells.is_present.any():
+        return np.full(len(cells), np.nan), "", ""
     if not cells.complete(cells.as_numbers):
         rows = min(map(cells.strangers, cells.as_numbers.values.values()), key=len, default=[0])
         raise cells.refuse(int(rows[0]), complaint)
-
-
-def _numbers(cells: Cells, evidence: Evidence) -> Floats:
-    """NaN for an empty cell."""
-    if not cells.is_present.any():
-        return np.full(len(cells), np.nan)
-    _require_numbers(cells, "is not a number.")
-    return np.array(cells.as_numbers.values[evidence.mark(cells)])
+    values, row = np.array(cells.as_numbers.values[mark := evidence.mark(cells)]), int(cells.is_present.argmax())
+    warning = kinds.check_amounts(cells, values, "Correct it, or empty the cell.")
+    how = f"{cells.name!r}, a number{kinds.describe_reading(mark, cells.as_numbers.unit)}"
+    how += f" from {np.nanmin(values):.10g} to {np.nanmax(values):.10g}"
+    is_as_written = not cells.is_text or (mark == "point" and cells.is_plain)
+    return values, how if is_as_written else f"{how} ({cells.cell(row)!r} is {values[row]:.10g})", warning
 
 
 def _data_rows(table: RawTable, goal: int) -> tuple[RawTable, Cells, str]:
@@ -89,10 +109,10 @@ def _data_rows(table: RawTable, goal: int) -> tuple[RawTable, Cells, str]:
     table = non_data.without_headings(table, goal)
     if not len(table.lines):
         raise InputError("adversary.path: the table has a header and no rows.")
-    target = Cells(table, goal, is_target=True)
+    target = Cells(table, goal, is_amount=True)
     if not target.is_present.all():
         table = table.without(np.flatnonzero(~target.is_present), f"no {name!r}")
-        target = Cells(table, goal, is_target=True)
+        target = Cells(table, goal, is_amount=True)
     if len(table.lines) < 2:
         raise InputError(f"adversary.target: {name!r} has fewer than two values.")
     readings = target.as_numbers.values.values()
@@ -100,30 +120,20 @@ def _data_rows(table: RawTable, goal: int) -> tuple[RawTable, Cells, str]:
         # Under the right decimal mark, the most totals add up.
         found = [non_data.without_totals(table, goal, values) for values in readings or [np.full(len(target), np.nan)]]
     data, warning = min(found, key=lambda own: len(own[0].lines))
-    return data, target if data is table else Cells(data, goal, is_target=True), warning
+    return data, target if data is table else Cells(data, goal, is_amount=True), warning
 
 
-def _targets(cells: Cells, evidence: Evidence) -> tuple[Floats, str, str]:
-    """The values, how they were read, and a warning of wild ones."""
-    _require_numbers(cells, "is not a number like the others, as adversary.target must be.")
-    mark = evidence.mark(cells)
-    targets = np.array(cells.as_numbers.values[mark])
-    kinds.require_moderate(cells, targets, "Correct it, or empty the cell.")
-    found, warning = survey(targets), ""
+def _wild(cells: Cells, targets: Floats) -> str:
+    """A warning of wild targets."""
+    found = survey(targets)
     if found.low == found.high:
         raise InputError(f"adversary.target: {cells.name!r} is the same in every row.")
-    if found.usual != (found.low, found.high):
-        wild = np.flatnonzero((targets < found.usual[0]) | (targets > found.usual[1]))
-        warning = (
-            f"Warning: {cells.place(int(wild[0]))} is one of {len(wild):,} target(s) far from the rest, which stretch "
-            "the action range. Correct that, or set "
-            f"adversary.action_range=[{found.usual[0]:.6g},{found.usual[1]:.6g}]."
-        )
-    is_number_as_written = mark == "point" and cells.is_plain
-    example = f" ({cells.cell(0)!r} is {targets[0]:.10g})" if cells.is_text and not is_number_as_written else ""
-    how = kinds.describe_reading(mark, cells.as_numbers.unit)
-    reading = f"{cells.name!r}, a number{how} from {found.low:.10g} to {found.high:.10g}"
-    return targets, reading + example, warning
+    if not len(wild := np.flatnonzero((targets < found.usual[0]) | (targets > found.usual[1]))):
+        return ""
+    return (
+        f"Warning: {cells.place(int(wild[0]))} is one of {len(wild):,} target(s) far from the rest, which stretch the "
+        f"action range. Correct that, or set adversary.action_range=[{found.usual[0]:.6g},{found.usual[1]:.6g}]."
+    )
 
 
 def _account(table: RawTable) -> list[str]:
@@ -141,7 +151,9 @@ def _account(table: RawTable) -> list[str]:
     ]
 
 
-def _standardise(parts: list[tuple[Column, np.ndarray]], rows: int, may_be_bare: bool) -> tuple[Floats, Encoder]:
+def _standardise(
+    parts: list[tuple[Column, np.ndarray]], rows: int, may_be_bare: bool, absent: str
+) -> tuple[Floats, Encoder]:
     width = sum(column.width for column, _ in parts)
     if not parts and may_be_bare:
         return np.ones((rows, 1)), Encoder([], [], [])
@@ -161,7 +173,9 @@ def _standardise(parts: list[tuple[Column, np.ndarray]], rows: int, may_be_bare:
     for chunk in chunks:
         contexts[chunk] -= np.append(0.0, means)
         contexts[chunk] /= np.append(1.0, scales)
-    return contexts, Encoder([column for column, _ in parts], means.tolist(), scales.tolist())
+    encoder = Encoder([column for column, _ in parts], means.tolist(), scales.tolist(), absent)
+    encoder.watch.see_table(np.column_stack([values[in_blocks(rows)].astype(float) for _, values in parts]), True)
+    return contexts, encoder
 
 
 def _moments(features: Floats, chunks: list[slice]) -> tuple[Floats, Floats]:

@@ -5,7 +5,7 @@ import codecs
 import pyarrow as pa
 
 from pbco_dist.base.errors import InputError
-from pbco_dist.tables.labels import fold
+from pbco_dist.tables.values import fold
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

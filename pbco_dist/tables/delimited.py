@@ -12,10 +12,10 @@ from pbco_dist.base.errors import InputError
 from pbco_dist.tables import quoting
 from pbco_dist.tables.decoding import as_cell
 from pbco_dist.tables.dialect import Dialect, find_dialect, is_number, split
-from pbco_dist.tables.labels import is_missing
 from pbco_dist.tables.non_data import TOTAL_WORDS
 from pbco_dist.tables.patterns import mask
 from pbco_dist.tables.raw import RawTable, Request, choose_columns, find, require_size
+from pbco_dist.tables.values import is_missing
 
 _BLOCK_BYTES = 1 << 22
 _NOT_A_ROW = re.compile(r"[-=+|: ]*--[-=+|: ]*|\(\d+ rows?\)")  # as databases print tables

@@ -7,8 +7,8 @@ import re
 from dataclasses import dataclass
 
 from pbco_dist.base.errors import InputError
-from pbco_dist.tables.labels import fold
 from pbco_dist.tables.raw import Request, no_column
+from pbco_dist.tables.values import fold
 
 _SEPARATORS = (",", ";", "\t", "|")
 _SAMPLE_BYTES, _SAMPLE_ROWS = 1 << 20, 200

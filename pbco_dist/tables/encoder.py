@@ -1,122 +1,105 @@
-"""How a raw row becomes a context. It is saved with a trained learner, as plain data."""
+"""The schema that is learnt from a whole table, and its use on any row or table. It is saved as plain data."""
 
 import datetime as dt
-import decimal
-import numbers as real
-import re
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import Floats
-from pbco_dist.tables import moments, numbers
-from pbco_dist.tables.labels import fold, is_missing, to_label
-from pbco_dist.tables.patterns import folded
-
-_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")
-
-
-@dataclass
-class Column:
-    name: str
-    kind: str  # number, date or category
-    reading: str = ""  # a number's decimal mark, or a date's order
-    fill: float = 0.0
-    flags_missing: bool = False
-    periods: list[float] = field(default_factory=list)  # of a date's cycles, in days
-    levels: list[str] = field(default_factory=list)  # the first is the baseline, and has no feature
-    has_rest: bool = False  # whether labels outside `levels` have a feature
-    unit: str | None = None  # of a number, or of a date that is a count since 1970
-    limits: list[float] | None = None  # a number is clipped to these
-    item: int | None = None  # its place, if the cell is a list
-
-    @property
-    def width(self) -> int:
-        if self.kind == "category":
-            return len(self.levels) - 1 + self.has_rest
-        return 1 + self.flags_missing + 2 * len(self.periods)
-
-    def value(self, cell: Any) -> float:
-        """A number, or a label's place among the levels. NaN for a missing number."""
-        if self.kind == "category":
-            label = to_label(cell, self.levels)
-            return self.levels.index(label) if label in self.levels else len(self.levels)
-        if self.item is not None and not is_missing(cell):
-            if np.ndim(cell) != 1 or len(cell) <= self.item:
-                raise InputError(f"Column {self.name!r} should hold a list of numbers, and has {cell!r:.60}.")
-            cell = cell[self.item]
-        if is_missing(cell):
-            return np.nan
-        found = self._date(cell) if self.kind == "date" else self._number(cell)
-        if found != found:
-            raise InputError(f"Column {self.name!r} should hold a {self.kind}, and has {cell!r}.")
-        return found
-
-    def _number(self, cell: Any) -> float:
-        if isinstance(cell, dt.timedelta):
-            return cell.total_seconds()
-        if not isinstance(cell, str):
-            return (
-                float(cell) if isinstance(cell, real.Real | decimal.Decimal) and not isinstance(cell, bool) else np.nan
-            )
-        if self.reading == "point" and _PLAIN.fullmatch(cell):
-            return float(cell)
-        text, mark = folded(pa.array([cell])), self.reading or "point"
-        found = (numbers.decimal(text, mark) if self.unit is None else numbers.in_unit(text, mark, self.unit))[0]
-        return numbers.durations(text)[0] if self.unit == "s" and found != found else found
-
-    def _date(self, cell: Any) -> float:
-        if isinstance(cell, dt.date | dt.time | np.datetime64):
-            return moments.of_arrow(pa.array([cell]))[0]
-        if self.unit and (count := self._number(cell)) == count:
-            return moments.of_epoch(np.float64(count), self.unit)  # type: ignore[arg-type, return-value]
-        order = self.reading or "dmy"
-        return moments.of_text(folded(pa.array([str(cell).removesuffix(".0")])), (order,))[order][0]
-
-    def write_features(self, values: np.ndarray, out: Floats) -> None:
-        """`out` has a row for each feature, and a column for each value."""
-        if self.kind == "category":
-            np.equal(values, np.arange(1, self.width + 1)[:, None], out=out)
-            return
-        missing = np.isnan(values)
-        out[0] = np.where(missing, self.fill, values.clip(self.limits[0], self.limits[1]) if self.limits else values)
-        for index, period in enumerate(self.periods):
-            angles = 2 * np.pi * (out[0] % period) / period
-            out[1 + 2 * index], out[2 + 2 * index] = np.sin(angles), np.cos(angles)
-        if self.flags_missing:
-            out[-1] = missing
+from pbco_dist.tables import frames
+from pbco_dist.tables.column import Column
+from pbco_dist.tables.values import fold, leaves, plain
+from pbco_dist.tables.watch import Watch
 
 
-@dataclass
 class Encoder:
-    """The context is 1, and then each column's features with mean 0 and variance 1."""
+    """The context is 1, and then each column's features with mean 0 and variance 1.
 
-    columns: list[Column]
-    means: list[float]
-    scales: list[float]
+    `absent` is what a key means that a row lacks, as in the table's own format: "missing", "zero", or an error.
+    """
 
-    @property
-    def width(self) -> int:
-        return 1 + len(self.means)
+    def __init__(
+        self, columns: list[Column], means: list[float], scales: list[float], absent: str = "", profile: Any = None
+    ) -> None:
+        self.columns, self.means, self.scales, self.absent = columns, means, scales, absent
+        self.width, self.watch = 1 + len(means), Watch(columns, profile, least_rows=20)
 
-    def encode_row(self, row: Any) -> Floats:
-        """`row` maps column names, in any letter case, to cells as the table had them."""
-        cells = dict(row.items())
-        by_folded = {fold(str(name)): value for name, value in cells.items()}
-        features, first = np.empty((len(self.means), 1)), 0
-        for column in self.columns:
-            if fold(column.name) not in by_folded:
-                raise InputError(f"The row lacks the column {column.name!r}. Pass None for a missing cell.")
-            value = column.value(cells.get(column.name, by_folded[fold(column.name)]))
-            column.write_features(np.array([value]), features[first : (first := first + column.width)])
-        return np.concatenate([[1.0], (features[:, 0] - self.means) / self.scales])
+    def encode_row(self, row: Any, learns: bool = False) -> Floats:
+        """`row` maps column names, in any letter case, to values."""
+        values = self._row_values(row)
+        self.watch.see_row(values, learns)
+        return self._features(np.array([values]))[0]
+
+    def encode_table(self, table: Any, learns: bool = False) -> Floats:
+        """A frame, or a sequence of rows."""
+        named = frames.named_columns(table := frames.with_index(table)) if frames.is_frame(table) else {}
+        if named and all(column.key in named for column in self.columns):
+            values = np.array([self._column_values(column, named[column.key]) for column in self.columns]).T
+        else:
+            values = np.array([self._row_values(row) for row in frames.rows_of(table)])
+        values = values.reshape(len(table), len(self.columns))
+        self.watch.see_table(values, learns)
+        return self._features(values)
+
+    def _row_values(self, row: Any) -> list[float]:
+        cells = row if type(row) is dict else frames.as_dict(row)
+        if isinstance(getattr(row, "name", None), dt.date):  # a pandas row keeps its index as its name
+            cells = {frames.DATE_INDEX: row.name, **cells}
+        if not all(column.key in cells for column in self.columns):
+            flat = {key: own for name, value in cells.items() for key, own in leaves(str(name).strip(), value)}
+            by_folded = {fold(key): own for key, own in flat.items()}
+            cells = {own.key: flat[own.key] if own.key in flat else self._find(own, by_folded) for own in self.columns}
+        return [self._value(column, cells[column.key]) for column in self.columns]
+
+    def _find(self, column: Column, cells: dict[str, Any]) -> Any:
+        if (key := fold(column.key)) in cells:
+            return cells[key]
+        name, equals, label = key.partition("=")
+        if self.absent == "zero" and equals:  # one of several labels under one key
+            return any(fold(str(own)) == label for found, own in cells.items() if name in (found, _parent(found)))
+        parent = key
+        while (parent := _parent(parent)) and parent not in cells:
+            pass
+        is_expected = column.flags_missing or "" in column.codes
+        if self.absent == "zero" or (self.absent and is_expected) or (parent and plain(cells[parent]) is None):
+            return None
+        raise InputError(f"The row lacks the column {column.key!r}. Pass None for a missing cell.")
+
+    def _value(self, column: Column, cell: Any) -> float:
+        value = column.value(cell)
+        return 0.0 if value != value and self.absent == "zero" else value
+
+    def _column_values(self, column: Column, cells: Any) -> Floats:
+        numbers = frames.as_numbers(cells) if column.kind == "number" and self.absent != "zero" else None
+        if numbers is not None and not (np.abs(numbers) > 1e100).any():
+            return numbers
+        values, codes = frames.distinct(cells)
+        used, codes = np.unique(codes, return_inverse=True)
+        return np.array([self._value(column, values[code]) for code in used.tolist()], np.float64)[codes]
+
+    def _features(self, values: Floats) -> Floats:
+        features, first = np.ones((self.width, len(values))), 1
+        for column, own in zip(self.columns, values.T, strict=True):
+            column.write_features(own, features[first : (first := first + column.width)])
+        contexts = np.ascontiguousarray(features.T)
+        contexts[:, 1:] = (contexts[:, 1:] - self.means) / self.scales
+        return contexts
+
+    def times(self) -> list[int]:
+        """The places in a context that hold a date."""
+        firsts = np.cumsum([1, *(column.width for column in self.columns)]).tolist()
+        return [first for first, own in zip(firsts, self.columns, strict=False) if own.kind == "date"]
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        saved = {"means": self.means, "scales": self.scales, "absent": self.absent, "profile": self.watch.saved()}
+        return {"columns": [asdict(column) for column in self.columns], **saved}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Encoder":
-        return cls([Column(**column) for column in saved["columns"]], saved["means"], saved["scales"])
+        return cls(**{**saved, "columns": [Column(**column) for column in saved["columns"]]})
+
+
+def _parent(key: str) -> str:
+    return key.rpartition(".")[0]

@@ -54,15 +54,15 @@ class Evidence:
         )
 
     def order(self, cells: Cells) -> str:
-        """For a column in which every cell is a date."""
+        """For a column in which every cell is a date. Empty if it is the same in every order."""
         readings, given = _likely(cells), self._request.date_order
-        if given in cells.complete(cells.as_dates):
+        if given and (given in cells.complete(cells.as_dates) or len(cells.as_dates.values) == 1):
             return str(given)
         if given and given != "ymd" and given in cells.as_dates.values:
             stranger = int(cells.strangers(cells.as_dates.values[given])[0])
             raise cells.refuse(stranger, f"is not a date like the others, in the order {given}.")
         if (row := first_difference(readings)) is None:
-            return next(iter(readings))
+            return next(iter(readings)) if len(readings) == 1 < len(cells.as_dates.values) else ""
         dated = (
             other for other in self._columns if not other.complete(other.as_numbers) and len(other.as_dates.values) > 1
         )

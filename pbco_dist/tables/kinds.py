@@ -8,27 +8,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pbco_dist.tables import moments
-from pbco_dist.tables.cells import Cells, Readings
-from pbco_dist.tables.encoder import Column
+from pbco_dist.tables import moments, numbers
+from pbco_dist.tables.cells import LENGTH_NAME, Cells, Readings
+from pbco_dist.tables.column import EPOCH_UNITS, Column, epoch_unit
 from pbco_dist.tables.evidence import Evidence
-from pbco_dist.tables.labels import ALSO_LABELS, fold, is_missing, to_label
 from pbco_dist.tables.outliers import Survey, survey
 from pbco_dist.tables.patterns import matches
 from pbco_dist.tables.raw import MOST_FEATURES, MOST_VALUES, too_many_features
+from pbco_dist.tables.values import ALSO_LABELS, fold, is_missing, spelt, to_label
 
 MOST_LEVELS = 32
 # Past the first, the best weight of a standardised feature may lie outside the action set.
 _WARNED_INFLATION, _CLIPPED_INFLATION = 5, 20
-_ID_NAME = re.compile(r"(?i:|unnamed: ?\d+|__index_level_\d+__|index|idx|row ?(names?|num(ber)?)?|uuid|nr|no\.?|#)")
+_INDEX_NAME = re.compile(r"|unnamed: ?\d+|__index_level_\d+__")
+_ID_NAME = re.compile(rf"(?i:{_INDEX_NAME.pattern}|index|idx|row ?(names?|num(ber)?)?|uuid|nr|no\.?|#)")
 _ID_ENDING = re.compile(r"(?i:(.*[ _.-])?id|id[ _.-].*)|.*[a-z](Id|ID)")
 _CODE_NAME = re.compile(r".*(response|status|error|exit|return|http)[ _.-]?code|(.*http[ _.-]?)status|errno")
 _VERSION_NAME = re.compile(r"(?i:(.*[ _.-])?(ver|version|release))|.*[a-z]Version")
 _TIME_NAME = re.compile(
     r".*(time|date|stamp|epoch|unix|created|updated|modified).*|(.*[ _.-])?(ts|t|at|when|day|start|end)([ _.-].*)?"
 )
-_LENGTH_NAME = re.compile(r".*(elapsed|duration|latency|cpu|wall|runtime|uptime).*")
-_EPOCH_SECONDS = (6e8, 2.6e9)  # 1989 to 2052
 _OTHERWISE = "Correct it, or name the column in adversary.categories or adversary.drop."
 
 
@@ -56,19 +55,22 @@ def classify(cells: Cells, evidence: Evidence) -> Used:
         return _count_as_date(cells, readings[mark]) or _number(cells, mark, readings[mark])
     if cells.complete(cells.as_dates):
         order = evidence.order(cells)
-        return _date(Column(cells.name, "date", order), cells.as_dates.values[order])
+        complete = cells.complete(cells.as_dates)
+        days = complete.get(order, next(iter(complete.values())))
+        return _date(Column(cells.name, "date", order), days)
     if (
         cells.is_text
         and not matches(cells.sample, r"\D*\d+\D+\d+\D+\d.*|.*\d:\d.*|[^\pL]*").any()
         and not cells.as_numbers.values
     ):
         return category(cells)  # words, some of which may name a month
+    is_money = cells.as_numbers.unit in numbers.CURRENCIES and not numbers.currencies(cells.sample).null_count
     for found, least, problem in (
         (cells.as_dates, 0.5, "is not a date like the others. Correct it, or name the column in adversary.drop."),
-        (cells.as_numbers, 0.75, f"is not a number like the others. {_OTHERWISE}"),
+        (cells.as_numbers, 0 if is_money else 0.75, f"is not a number like the others. {_OTHERWISE}"),
     ):
         if (row := _stranger(cells, found, least)) is not None and (
-            found is cells.as_dates or len(cells.texts.drop_null()) > 6
+            found is cells.as_dates or is_money or len(cells.texts.drop_null()) > 6
         ):
             raise cells.refuse(row, problem)
     return category(cells)
@@ -94,7 +96,9 @@ def _is_id(cells: Cells, readings: dict[str, np.ndarray]) -> bool:
             counts = (np.diff(values) > 0).all() or np.nanmax(values) - np.nanmin(values) < 2 * len(values)
         if cells.name == "NO" and not counts:
             return False
-    return len(cells.distinct) > max(0.9 * len(cells), 1)
+        if _INDEX_NAME.fullmatch(fold(cells.name)):  # pandas' row numbers, which repeat where tables were joined
+            return True
+    return cells.name.startswith("__index_level_") or len(cells.distinct) > max(0.9 * len(cells), 1)
 
 
 def _is_code(cells: Cells, readings: dict[str, np.ndarray]) -> bool:
@@ -127,22 +131,31 @@ def _is_version(cells: Cells) -> bool:
 def _count_as_date(cells: Cells, values: np.ndarray) -> Used | None:
     """20240314, or seconds since 1970, or their thousandths."""
     low, high, name = np.nanmin(values), np.nanmax(values), fold(cells.name)
-    is_named = _TIME_NAME.fullmatch(name) and not _LENGTH_NAME.fullmatch(name)
+    is_named = _TIME_NAME.fullmatch(name) and not LENGTH_NAME.fullmatch(name)
     if cells.as_numbers.unit is not None:
         return None
     if low >= 19000101 and high <= 20991231 and not (values % 1 > 0).any():
         days = moments.of_text(pa.array(values, from_pandas=True).cast(pa.int64()).cast(pa.string()), ("ymd",))["ymd"]
         if not len(cells.strangers(days)) and (is_named or len(cells.distinct) > 5):
             return _date(Column(cells.name, "date", "ymd"), days)
-    for unit, size in moments.EPOCH_UNITS.items():
-        if is_named and _EPOCH_SECONDS[0] <= low / size and high / size <= _EPOCH_SECONDS[1]:
-            return _date(Column(cells.name, "date", "dmy", unit=unit), moments.of_epoch(values, unit))
+    if is_named and (unit := epoch_unit(low, high)):
+        return _date(Column(cells.name, "date", unit=unit), values / (86_400 * EPOCH_UNITS[unit]))
     return None
 
 
-def require_moderate(cells: Cells, values: np.ndarray, remedy: str) -> None:
+def check_amounts(cells: Cells, values: np.ndarray, remedy: str) -> str:
+    """Refuses what cannot be read with certainty. Returns a warning, if any."""
     if np.nanmax(values) > 1e100 or np.nanmin(values) < -1e100:
         raise cells.refuse(int(np.argmax(np.abs(values) > 1e100)), f"is too large. {remedy}")
+    if cells.is_plain or not cells.is_text:
+        return ""
+    bits, octets = (matches(cells.distinct, rf".*\d ?[KMGT]i?{sign}(/s)?\s*") for sign in "bB")
+    if bits.any() and octets.any():
+        raise cells.refuse(int(bits[cells.codes].argmax()), f"may be in bits, beside cells in bytes. {remedy}")
+    is_share = matches(cells.texts, ".*%.*")[cells.codes]
+    for row in np.flatnonzero(is_share.any() & ~is_share & (np.abs(values) > 0))[:1]:
+        return f"{cells.place(row)} has no % sign, as other cells do, so it counts as {100 * values[row]:g}%."
+    return ""
 
 
 def describe_reading(mark: str, unit: str | None) -> str:
@@ -150,11 +163,11 @@ def describe_reading(mark: str, unit: str | None) -> str:
 
 
 def _number(cells: Cells, mark: str, values: np.ndarray, item: int | None = None) -> Used:
-    require_moderate(cells, values, _OTHERWISE)
+    doubt = check_amounts(cells, values, _OTHERWISE)
     unit = None if item is not None else cells.as_numbers.unit
     column = Column(cells.name, "number", mark, unit=unit, item=item)
     found = survey(values)
-    used = _filled(column, values, found, "a number" + describe_reading(mark, unit))
+    used = _filled(column, values, found, "a number" + describe_reading(mark, unit))._replace(warning=doubt)
     if not used.parts or found.inflation < _WARNED_INFLATION:
         return used
     wild = np.flatnonzero((values < found.usual[0]) | (values > found.usual[1]))
@@ -227,7 +240,10 @@ def category(cells: Cells) -> Used:
         remark += f", of which all but the {MOST_LEVELS} most frequent share a feature"
     if "" in counts:
         remark += f"; {counts['']:,} missing cell(s) form one"
-    column = Column(cells.name, "category", levels=list(places), has_rest=len(counts) > len(places))
-    return Used(
-        [(column, np.array([places.get(label, len(places)) for label in labels], np.int8)[cells.codes])], remark
-    )
+    for label in sorted(ALSO_LABELS & places.keys()):
+        remark += f"; {label!r} is a label, which pandas reads as missing unless it gets keep_default_na=False"
+    meanings = {spelt(level) for level in places}
+    twins = [label for label in counts if label not in places and spelt(label) in meanings]
+    column = Column(cells.name, "category", levels=list(places), has_rest=len(counts) > len(places), twins=twins)
+    codes = np.array([places.get(label, len(places)) for label in labels], np.int8)
+    return Used([(column, codes[cells.codes])], remark)

@@ -9,14 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pbco_dist.tables.patterns import Texts, by_value, floats, groups, mask, matches
+from pbco_dist.tables.values import EPOCH
 
 ORDERS = ("dmy", "mdy", "ymd")
-EPOCH_UNITS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _DAY = 86_400e6  # in microseconds
 _ZONE = r"(?:z|(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?)?(?: ?\(?[a-z]{3,5}\)?)?(?: ?\[?[a-z]+/[a-z_/+-]+\]?|\[utc\])?"
 # The clock is split off in Arrow. What remains has few distinct values, which Python reads.
 _CLOCKED = (
-    r"(?:(?P<day>.*?),?(?: at |[ t:_]))??"
+    r"(?:(?P<day>.*?),?(?: at | @ | - |[ t:_]))??"
     r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
     rf"(?: ?(?P<half>[ap]m))? ?(?P<zone>{_ZONE})(?P<year> \d{{4}})?"
 )
@@ -24,35 +24,15 @@ _COMPACT = r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)"
 _NUMERIC = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{4}|\d\d?)")
 _YEAR_FIRST = re.compile(r"((?:19|20)\d\d)(?:[-/](\d\d)|(\d\d)(\d\d))")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_NAMED = re.compile(rf"(?:[a-z]+,? )?(?:(?:\d\d?[-/ ]{_MONTH}|{_MONTH} \d\d?),?[-/ ]\d\d(?:\d\d)?|{_MONTH}[- ]\d{{4}})")
+_NTH = r"\d\d?(?:st|nd|rd|th|\.)?"
+_NAMED = re.compile(
+    rf"(?:[a-z]+,? )?(?:(?:{_NTH}[-/ ]{_MONTH}|{_MONTH} {_NTH}),?[-/ ]\d\d(?:\d\d)?|{_MONTH}[- ]\d{{4}})"
+)
 _OFFSET = re.compile(r"(?:utc|gmt)?([-+])(\d\d?):?(\d\d)?(?!\d)")
 # Hours ahead of UTC. Another name counts as local time, which only shifts the cycles.
-_ZONES = {
-    "cet": 1,
-    "cest": 2,
-    "bst": 1,
-    "west": 1,
-    "eet": 2,
-    "eest": 3,
-    "msk": 3,
-    "jst": 9,
-    "kst": 9,
-    "aest": 10,
-    "aedt": 11,
-}
-_ZONES |= {
-    "est": -5,
-    "edt": -4,
-    "cst": -6,
-    "cdt": -5,
-    "mst": -7,
-    "mdt": -6,
-    "pst": -8,
-    "pdt": -7,
-    "nzst": 12,
-    "nzdt": 13,
-}
-_START = dt.datetime(1970, 1, 1)
+_ZONES = {"cet": 1, "cest": 2, "bst": 1, "west": 1, "eet": 2, "eest": 3, "msk": 3, "jst": 9, "kst": 9, "aest": 10}
+_ZONES |= {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_ZONES |= {"aedt": 11, "nzst": 12, "nzdt": 13}
 
 
 def of_arrow(column: Texts) -> np.ndarray:
@@ -73,10 +53,6 @@ def iso(texts: Texts) -> np.ndarray | None:
         except pa.ArrowInvalid:
             pass
     return None
-
-
-def of_epoch(counts: np.ndarray, unit: str) -> np.ndarray:
-    return counts / (86_400 * EPOCH_UNITS[unit])
 
 
 def of_text(texts: Texts, orders: tuple[str, ...]) -> dict[str, np.ndarray]:
@@ -111,7 +87,7 @@ def _day(text: str, order: str) -> int | None:
         if found := _NUMERIC.fullmatch(text):
             first, second, third = int(found[1]), int(found[3]), int(found[4])
             if len(found[1]) == 4:
-                return (dt.datetime(first, second, third) - _START).days
+                return (dt.datetime(first, second, third) - EPOCH).days
             if len(found[4]) == 1 or (order == "ymd" and len(found[1]) + len(found[4]) != 4):
                 return None
             year, month, day = {
@@ -119,13 +95,13 @@ def _day(text: str, order: str) -> int | None:
                 "mdy": (third, first, second),
                 "ymd": (first, second, third),
             }[order]
-            return (dt.datetime(year if year > 99 else year + (2000 if year < 69 else 1900), month, day) - _START).days
+            return (dt.datetime(year if year > 99 else year + (2000 if year < 69 else 1900), month, day) - EPOCH).days
         if found := _YEAR_FIRST.fullmatch(text):
-            return (dt.datetime(int(found[1]), int(found[2] or found[3]), int(found[4] or 1)) - _START).days
+            return (dt.datetime(int(found[1]), int(found[2] or found[3]), int(found[4] or 1)) - EPOCH).days
         if _NAMED.fullmatch(text):
             from dateutil import parser
 
-            return (parser.parse(text, default=_START, dayfirst=True, ignoretz=True) - _START).days
+            return (parser.parse(text, default=EPOCH, dayfirst=True, ignoretz=True) - EPOCH).days
     except (ValueError, OverflowError):
         pass
     return None

@@ -8,25 +8,36 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pbco_dist.tables import numbers
-from pbco_dist.tables.labels import fold, is_missing
 from pbco_dist.tables.patterns import folded, mask
 from pbco_dist.tables.raw import RawTable
+from pbco_dist.tables.values import fold, is_missing
 
 _TOTAL = r"(grand )?totals?|summe|gesamt(summe|ergebnis)?|aggregated?|overall"
-_SUBTOTAL = r"(?i)^\s*((.* )?(sub-?)?totals?( .*)?|.*(summe|ergebnis)|gesamt)\s*:?\s*$"
 _STATISTICS: dict[str, Any] = {
-    "sum": np.sum,
-    "all": np.sum,
-    "average": np.mean,
-    "avg": np.mean,
-    "mean": np.mean,
-    "median": np.median,
-    "min": np.min,
-    "max": np.max,
+    **dict.fromkeys(("total", "totals", "subtotal", "subtotals", "sum", "all", "gesamt", "summe", "ergebnis"), np.sum),
+    **dict.fromkeys(("average", "avg", "mean", "mittelwert"), np.mean),
+    **dict.fromkeys(("count", "anzahl"), len),
+    **{"median": np.median, "min": np.min, "minimum": np.min, "max": np.max, "maximum": np.max},
+    **dict.fromkeys(("std", "stdev", "stddev"), lambda values: np.std(values, ddof=len(values) > 1)),
 }
-TOTAL_WORDS = (b"otal", b"OTAL", b"umme", b"rgebnis", b"esamt")
+_SUMMARY = rf"(?i)^\s*(?:.*[ -]|gesamt|zwischen|teil|end)??(?P<word>{'|'.join(_STATISTICS)})(?: .*)?\s*:?\s*$"
+# Between the first and the last rows, only a column that holds one of these is searched for summaries.
+TOTAL_WORDS = (
+    b"otal",
+    b"OTAL",
+    b"umme",
+    b"rgebnis",
+    b"esamt",
+    b" Average",
+    b" Count",
+    b" Max",
+    b" Min",
+    b" Mean",
+    b" Sum",
+    b" Anzahl",
+)
 _RULE = re.compile(r"[-=+: ]*")
-_MOST_FOOTERS = 6
+_MOST_FOOTERS, _ALWAYS_SEARCHED = 6, 1000
 _FEWEST_SUMMED = 4  # rows, below which a sum is too often a coincidence
 
 
@@ -85,23 +96,9 @@ def _is_alone(table: RawTable, index: int, label: str) -> bool:
 
 def without_totals(table: RawTable, goal: int, targets: np.ndarray) -> tuple[RawTable, str]:
     """`targets` are as well as they can be read so far. Also returns a warning, if a last row only may be a total."""
-    labelled = [
-        np.flatnonzero(mask(pc.match_substring_regex(column, _SUBTOTAL)))
-        for index, column in _texts(table).items()
-        if index != goal and _may_hold_totals(column)
-    ]
-    values, totals, start = np.nan_to_num(targets), [], 0
-    running, subtotalled = np.cumsum(values), 0.0
-    for row in np.unique(np.concatenate([[], *labelled])).astype(int).tolist():
-        before = running[row - 1] if row else 0.0
-        since = before - (running[start - 1] if start else 0.0)
-        if row and values[row] and (_is_close(values[row], since) or _is_close(values[row], before - subtotalled)):
-            totals.append(row)
-            start, subtotalled = row + 1, subtotalled + values[row]
+    values = np.nan_to_num(targets)
+    totals = sorted({row for index, own in _texts(table).items() if index != goal for row in _summaries(own, targets)})
     kept = np.delete(np.arange(len(values)), totals)
-    # A label such as `total` that is data elsewhere in its column is data here too.
-    if len(totals) < sum(map(len, labelled)) / 2:
-        kept, totals = np.arange(len(values)), []
     for count in range(min(_MOST_FOOTERS, len(kept) - 2), 0, -1):
         above = targets[kept[:-count]]
         if all(_is_footer(table, goal, row, targets[row], above[~np.isnan(above)]) for row in kept[-count:].tolist()):
@@ -116,6 +113,33 @@ def without_totals(table: RawTable, goal: int, targets: np.ndarray) -> tuple[Raw
         else ""
     )
     return table.without(totals, "a total"), warning
+
+
+def _summaries(column: pa.ChunkedArray, targets: np.ndarray) -> list[int]:
+    """Rows whose label names a statistic that their target is: of the rows just above, just below, or of all.
+
+    A label such as `total` or `max` that is data elsewhere in its column is data here too.
+    """
+    rows = np.arange(len(column))
+    if len(rows) > _ALWAYS_SEARCHED and not _may_hold_totals(column):
+        rows = np.append(rows[:_MOST_FOOTERS], rows[-_MOST_FOOTERS:])
+    coded = (column if len(rows) == len(column) else column.take(rows)).dictionary_encode("encode").combine_chunks()
+    words = pc.utf8_lower(pc.struct_field(pc.extract_regex(coded.dictionary, _SUMMARY), "word")).take(coded.indices)
+    rows, words = rows[mask(words.is_valid())], words.drop_null()
+    if not 0 < len(rows) < len(column) - 1:
+        return []
+    data, places = np.nan_to_num(np.delete(targets, rows)), rows - np.arange(len(rows))  # among the data
+    ends = np.unique([0, *places, len(data)])
+    overall, found = {word: _STATISTICS[word](data) for word in set(words.to_pylist())}, []
+    for row, place, word in zip(rows.tolist(), places.tolist(), words.to_pylist(), strict=True):
+        at = int(np.searchsorted(ends, place))
+        groups = data[ends[max(at - 1, 0)] : place], data[place : ends[min(at + 1, len(ends) - 1)]]
+        expected = [overall[word], *(_STATISTICS[word](own) for own in groups if len(own))]
+        if targets[row] and any(_is_close(targets[row], own) for own in expected):
+            found.append(row)
+        elif row - place > _ALWAYS_SEARCHED + 2 * len(found):  # so many misses spare the rest
+            break
+    return found if len(found) >= len(rows) / 2 else []
 
 
 def _may_hold_totals(column: pa.ChunkedArray) -> bool:

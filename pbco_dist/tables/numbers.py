@@ -15,8 +15,8 @@ _DIGITS = {
     "comma": r"(?:\d+|[1-9]\d{0,2}(?:[.' ]\d{3})+)(?:,\d*)?|,\d+",
 }
 _DECORATED = (
-    r"'?(?P<open>\()?(?P<sign>[-+]?) ?[$€£¥]? ?(?P<inner>[-+]?)(?P<digits>{})(?:e(?P<exponent>[-+]?\d{{1,6}}))?"
-    r" ?[$€£¥]? ?(?P<percent>%)?(?P<trailing>-)?(?P<close>\))?"
+    r"'?(?P<open>\()?(?P<sign>[-+]?) ?{money} ?(?P<inner>[-+]?)(?P<digits>{digits})(?:e(?P<exponent>[-+]?\d{{1,6}}))?"
+    r" ?{money} ?(?P<percent>%)?(?P<trailing>-)?(?P<close>\))?"
 )
 _SECONDS = {
     **{"ns": 1e-9, "us": 1e-6, "μs": 1e-6, "ms": 1e-3, "msec": 1e-3},
@@ -24,6 +24,9 @@ _SECONDS = {
     **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0),
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
     **dict.fromkeys(("d", "day", "days"), 86400.0),
+    **dict.fromkeys(("wk", "wks", "week", "weeks"), 7 * 86400.0),
+    **dict.fromkeys(("month", "months"), 365.25 / 12 * 86400.0),
+    **dict.fromkeys(("yr", "yrs", "year", "years"), 365.25 * 86400.0),
 }
 
 
@@ -44,19 +47,21 @@ _FAMILIES = [
     {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3},
     {"g": 1.0, "kg": 1e3, "mg": 1e-3},
 ]
-_LONE_UNITS = (
-    "°c °f c v a ma db dbm rpm fps px lb lbs oz mi ft in l ml m2 km/h mph req/s rps qps ops/s it/s usd eur gbp chf"
-)
-KNOWN_UNITS = frozenset({*_LONE_UNITS.split(), *(unit for family in _FAMILIES for unit in family)})
+_LONE_UNITS = "°c °f c v a ma db dbm rpm fps px lb lbs oz mi ft in l ml m2 km/h mph req/s rps qps ops/s it/s"
+_CODES = "usd|eur|gbp|chf|jpy|cny|inr|cad|aud|nzd|sek|nok|dkk|pln|czk|brl|mxn|krw|sgd|hkd|zar"
+_SIGNS = {"usd": "$", "eur": "€", "gbp": "£", "jpy": "¥", "inr": "₹"}
+CURRENCIES = frozenset({*_CODES.split("|"), *_SIGNS.values()})
+KNOWN_UNITS = frozenset({*_LONE_UNITS.split(), *CURRENCIES, *(unit for family in _FAMILIES for unit in family)})
 _UNIT = r"(?P<number>.*\d\.?) ?(?P<unit>[\pL°][\pL/]*[23]?)"
+_CURRENCY = rf"^[^a-z]*?(?P<currency>[$€£¥₹]|{_CODES})[^a-z]*$"
 _PART = r"(?:(?P<{}>\d+(?:\.\d+)?) ?(?:{}),? ?)?"
 _SPELT = (
     r"(?P<sign>-?)p?"
     + _PART.format("days", "days?|d")
     + "t?"
-    + _PART.format("hours", "h")
-    + _PART.format("minutes", "min|m")
-    + _PART.format("seconds", "s")
+    + _PART.format("hours", "hours?|hrs?|h")
+    + _PART.format("minutes", "minutes?|mins?|m")
+    + _PART.format("seconds", "seconds?|secs?|s")
     + _PART.format("thousandths", "ms")
 )
 _CLOCKED = r"(?:(?P<days>-?\d+)(?: days?,? \+?|-|\.))?(?P<sign>-?)"
@@ -74,7 +79,7 @@ def plain(texts: Texts) -> np.ndarray | None:
 def decimal(texts: Texts, mark: str) -> np.ndarray:
     """`mark` says which sign is the decimal one."""
     texts = pc.replace_substring(pc.replace_substring(texts, "−", "-"), "’", "'")
-    parts = groups(texts, _DECORATED.format(_DIGITS[mark]))
+    parts = groups(texts, _DECORATED.format(digits=_DIGITS[mark], money=f"(?:[$€£¥₹]|{_CODES})?"))
     digits = pc.replace_substring_regex(parts["digits"], "[,' ]" if mark == "point" else "[.' ]", "")
     has = {name: mask(pc.equal(parts[name], sign)) for name, sign in (("open", "("), ("close", ")"), ("percent", "%"))}
     # A percent moves the exponent, as a division would round twice.
@@ -101,22 +106,40 @@ def split_units(texts: Texts) -> tuple[Texts, Texts]:
 
 
 def common_unit(units: set[str]) -> str | None:
-    """The unit in which a column of these is read. None if they do not convert."""
+    """The unit in which a column of these is read. None if they do not convert, as 500m beside 2 may not."""
+    if units == {"", "m"}:
+        return None
     if len(units) == 1:
         return next(iter(units))
     return next((next(iter(family)) for family in _FAMILIES if units <= family.keys()), None)
 
 
-def in_unit(texts: Texts, mark: str, unit: str) -> np.ndarray:
-    """A bare number is taken to be in `unit` already."""
+def currencies(texts: Texts) -> Texts:
+    """Each cell's currency, or null. A code that has a sign counts as the sign."""
+    found = pc.struct_field(pc.extract_regex(texts, _CURRENCY), "currency")
+    return pc.coalesce(pa.array(_SIGNS.values(), found.type).take(pc.index_in(found, pa.array(_SIGNS))), found)
 
-    def factor(own: str) -> float | None:
-        if own in (unit, ""):
-            return 1.0
-        return next((family[own] / family[unit] for family in _FAMILIES if own in family and unit in family), None)
 
-    numbers, units = split_units(texts)
-    return decimal(numbers, mark) * by_value(units, factor)
+def factor(own: str, unit: str) -> float | None:
+    """From `own` to `unit`. A bare number is taken to be in `unit` already."""
+    if own in (unit, ""):
+        return 1.0
+    return next((family[own] / family[unit] for family in _FAMILIES if own in family and unit in family), None)
+
+
+def read(texts: Texts, mark: str, unit: str | None) -> np.ndarray:
+    """The one reading of a column of this decimal mark and unit, for its table and for any later row."""
+    if unit is None:
+        return decimal(texts, mark)
+    if unit in CURRENCIES:
+        return np.where(mask(pc.not_equal(currencies(texts), _SIGNS.get(unit, unit))), np.nan, decimal(texts, mark))
+    amounts, units = split_units(texts)
+    found = decimal(amounts, mark) * by_value(units, lambda own: factor(own, unit))
+    if np.isnan(found).any() and (per_second := factor("s", unit)):
+        seconds = durations(texts)
+        if (np.isnan(found) & ~np.isnan(seconds)).any():
+            return np.where(np.isnan(seconds), found, seconds * per_second)
+    return found
 
 
 def durations(texts: Texts) -> np.ndarray:

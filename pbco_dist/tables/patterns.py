@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pbco_dist.tables.labels import MISSING
+from pbco_dist.tables.values import MISSING
 
 Texts = Any  # an Arrow array, whole or in chunks
 
@@ -20,6 +20,10 @@ def folded(texts: Texts) -> Texts:
     if pc.any(pc.match_substring_regex(texts, r"  |[\t\n\r]")).as_py():
         texts = pc.replace_substring_regex(texts, r"\s+", " ")
     return pc.if_else(pc.is_in(texts, pa.array(sorted(MISSING))), pa.scalar(None, texts.type), texts)
+
+
+def one(text: str) -> Texts:
+    return folded(pa.array([text]))
 
 
 def matches(texts: Texts, pattern: str) -> np.ndarray:

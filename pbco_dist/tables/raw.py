@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from pbco_dist.base.errors import InputError, format_bytes, suggest
-from pbco_dist.tables.labels import fold
+from pbco_dist.tables.values import fold
 
 MOST_ROWS, MOST_CELLS, MOST_BYTES = 2_000_000, 30_000_000, 500_000_000
 MOST_FEATURES, MOST_VALUES = 1_000, 60_000_000
@@ -40,6 +40,7 @@ class RawTable:
     notes: list[str] = field(default_factory=list)
     separator: str = ""  # empty unless the table is text
     line_count: int = 0  # of text
+    absent: str = ""  # what a key means that a record lacks: see `Encoder`
 
     @property
     def unit(self) -> str:
@@ -70,6 +71,15 @@ def find(names: Sequence[str], name: str, key: str) -> int:
     raise no_column(key, name, names)
 
 
+def find_all(names: Sequence[str], dropped: Sequence[str]) -> set[int]:
+    """`request` stands for `request.size` and its siblings, unless it is a column itself."""
+    found, known = set(), {*map(fold, names)}
+    for name in dropped:
+        below = {i for i, own in enumerate(names) if fold(name) not in known and fold(own).startswith(f"{fold(name)}.")}
+        found |= below or {find(names, name, "drop")}
+    return found
+
+
 def no_column(key: str, name: str, names: Sequence[str]) -> InputError:
     shown = [own[:60] for own in names]
     return InputError(f"adversary.{key}: the table has no single column {name!r}. {suggest(name, shown)}")
@@ -89,7 +99,7 @@ def choose_columns(names: Sequence[str], request: Request) -> tuple[list[str], l
         seen[name] += 1
         taken.add(own)
         unique.append(own)
-    dropped = {find(unique, name, "drop") for name in request.drop}
+    dropped = find_all(unique, request.drop)
     if find(unique, request.target, "target") in dropped:
         raise InputError("adversary.drop names the target.")
     if len(names) - len(dropped) > 2 * MOST_FEATURES:

@@ -16,7 +16,7 @@ import pyarrow as pa
 from pyarrow import fs
 
 from pbco_dist.base.errors import InputError, redact
-from pbco_dist.tables import columnar, vowpal_text, workbook
+from pbco_dist.tables import columnar, records, vowpal_text, workbook
 from pbco_dist.tables.decoding import to_utf8
 from pbco_dist.tables.delimited import read_delimited
 from pbco_dist.tables.raw import RawTable, Request, require_bytes
@@ -35,6 +35,7 @@ _UNREAD = {
     b"\x80\x04\x95": "a pickle. Save the table as Parquet",
     b"\x80\x05\x95": "a pickle. Save the table as Parquet",
 }
+_VERSION_LOGS = ("_delta_log", ".hoodie")  # of Delta Lake and Hudi
 _MOST_LAYERS, _MOST_PARTS = 2, 10_000
 # What the libraries raise on a damaged file.
 UNREADABLE = (
@@ -77,6 +78,12 @@ def read_table(path: str, request: Request) -> RawTable:
     if parts[0].path == place:
         with files.open_input_file(place) as file:
             return _read(file, request, [], 0)
+    for log in _VERSION_LOGS:
+        if files.get_file_info(f"{place.rstrip('/')}/{log}").type == fs.FileType.Directory:
+            raise InputError(
+                f"adversary.path: the folder has a {log}, so some of its parts may be former versions. "
+                "Read the table with its own library, and pass it to simulate() or save it as one Parquet file."
+            )
     sources = []
     for part in parts:
         if (file := files.open_input_file(part.path)).read(4) != b"PAR1":
@@ -110,10 +117,8 @@ def _read(file: pa.NativeFile, request: Request, notes: list[str], layers: int) 
         raise InputError("adversary.path: this is a tar archive. Unpack it, and give the table's own path.")
     if vowpal_text.looks_like(content):
         return replace(vowpal_text.read(content, request), notes=notes)
-    if re.match(rb'\s*\{\s*"', content[:200]):
-        return replace(columnar.read_json_lines(content, request), notes=notes)
-    if re.match(rb"\s*\[\s*[{\[]", content[:200]):
-        raise InputError("adversary.path: this is one JSON array. Save it as JSON Lines, with an object on each line.")
+    if records.looks_like(content):
+        return replace(records.read(content, request), notes=notes)
     return read_delimited(content, request, notes)
 
 

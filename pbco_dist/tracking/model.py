@@ -10,9 +10,14 @@ import numpy as np
 from pbco_dist.base.environment import environment
 from pbco_dist.base.errors import InputError
 from pbco_dist.library.calls import is_table
-from pbco_dist.library.learner import Learner
+from pbco_dist.library.learner import Learner, context_keys
 from pbco_dist.library.making import load_learner
-from pbco_dist.tracking.runs import OFFLINE
+from pbco_dist.tables.frames import is_frame, rows_of
+
+# What loading and serving a learner imports. Our own code travels with the model: its name is not ours on any index.
+_NEEDED = (
+    "cloudpickle lightgbm llvmlite numba numpy platformdirs psutil pyarrow pydantic python-dateutil scipy threadpoolctl"
+)
 
 
 def log_model(learner: Learner, name: str = "learner", **options: Any) -> Any:
@@ -20,25 +25,50 @@ def log_model(learner: Learner, name: str = "learner", **options: Any) -> Any:
 
     Returns MLflow's ModelInfo, whose `model_uri` `mlflow.pyfunc.load_model` takes.
     """
+    from pbco_dist.tracking.runs import OFFLINE
+
     if not isinstance(learner, Learner):
         raise InputError(f"log_model takes what make_learner or load_learner gave, not a {type(learner).__name__}.")
-    if not options.keys() & {"conda_env", "extra_pip_requirements"}:
-        options.setdefault("pip_requirements", [f"pbco-dist=={metadata.version('pbco-dist')}"])
+    if "conda_env" not in options:
+        extra = options.pop("extra_pip_requirements", None) or []
+        pinned = [f"{own}=={metadata.version(own)}" for own in _NEEDED.split()]
+        options.setdefault("pip_requirements", [*pinned, *([f"-r {extra}"] if isinstance(extra, str) else extra)])
+    options["code_paths"] = [*(options.get("code_paths") or ()), str(Path(__file__).parents[1])]
     with environment(OFFLINE), tempfile.TemporaryDirectory() as folder:
         import mlflow.pyfunc
 
         learner.save(path := Path(folder, "learner.zip"))
+        options.setdefault("signature", _signature(context_keys(learner)))
         return mlflow.pyfunc.log_model(name=name, loader_module="pbco_dist", data_path=str(path), **options)
+
+
+def _signature(keys: list[str]) -> Any:
+    """Any type passes, so that the learner's own schema reads it. MLflow drops other keys, so parents are named too."""
+    from mlflow.models import ModelSignature
+    from mlflow.types.schema import AnyType, ColSpec, Schema, TensorSpec
+
+    names = dict.fromkeys(key.rsplit(".", depth)[0] for key in keys for depth in range(key.count(".") + 1))
+    inputs: list[Any] = [ColSpec(AnyType(), name, required=False) for name in names if name]
+    return ModelSignature(Schema(inputs) if inputs else None, Schema([TensorSpec(np.dtype(float), (-1,))]))
 
 
 class _Greedy:
     def __init__(self, learner: Learner) -> None:
-        self._learner = learner
+        self._learner, self._keys = learner, context_keys(learner)
 
     def predict(self, contexts: Any, params: Any = None) -> np.ndarray:
-        if isinstance(contexts, dict) and contexts and all(np.ndim(own) == 1 for own in contexts.values()):
+        if self._keys and is_frame(contexts) and not len(contexts.columns):
+            raise InputError(f"The request has none of the learner's keys, such as {self._keys[0]!r}.")
+        # MLflow takes columns that are all lists of text for one row.
+        if is_frame(contexts) and len(contexts) == 1 and self._are_columns(row := rows_of(contexts)[0]):
+            contexts = row
+        if isinstance(contexts, dict) and self._are_columns(contexts):
             contexts = [dict(zip(contexts, row, strict=True)) for row in zip(*contexts.values(), strict=True)]
         return self._learner.predict(contexts if is_table(contexts) else [contexts])
+
+    def _are_columns(self, row: dict[Any, Any]) -> bool:
+        is_listed = (isinstance(own, list | tuple) or np.ndim(own) == 1 for own in row.values())
+        return bool(row) and all(is_listed) and not all(f"{name}.0" in self._keys for name in row)
 
     def get_raw_model(self) -> Learner:
         return self._learner

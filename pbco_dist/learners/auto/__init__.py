@@ -7,11 +7,11 @@ from pbco_dist.base.streams import Key
 from pbco_dist.learners.algorithm import Algorithm, Plan
 from pbco_dist.learners.auto.actions import Actions, Range
 from pbco_dist.problem.setting import Setting
+from pbco_dist.tables.growing import MOST_COLUMNS
 
 if TYPE_CHECKING:
     from pbco_dist.learners.auto.player import Player
 
-MOST_COLUMNS = 1024
 SHORT_GAME = 500  # rounds, up to which it uses a Gaussian process, whose time for a round grows with their cube
 
 

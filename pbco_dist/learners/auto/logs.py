@@ -73,13 +73,17 @@ def _add_whole(player: Player, log: Log) -> None:
     player.adopt(player.latest())
 
 
+def most_rounds(width: int) -> int:
+    return min(_STAGES[-1][0], _MOST_VALUES // max(width, 1))
+
+
 def learn(player: Player, log: Log) -> None:
     count = len(log.losses)
     if player.is_short(count):
         _add_whole(player, log)
         return
     found, is_new = player.belief(), isinstance(player.model, Belief) and not player.model.loss_unit
-    log = log.take(slice(-min(_STAGES[-1][0], _MOST_VALUES // max(log.contexts.shape[1], 1)), None))
+    log = log.take(slice(-most_rounds(log.contexts.shape[1]), None))
     thinner = _Thinner(player, found, log)
     deviation = min(max(thinner.logger.deviation, _LEAST_DEVIATION), WIDEST)
     if is_new and len(log.losses) >= FIRST_REFIT:

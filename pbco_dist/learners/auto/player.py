@@ -76,6 +76,9 @@ class Player:
         if self.settings.parts.trees:
             trees.lightgbm()  # now, and not as a pause in the middle of play
 
+    def draw_from(self, rng: np.random.Generator) -> None:
+        self.rng = rng
+
     def is_short(self, more: int = 0) -> bool:
         """Whether the game is one for the Gaussian process, also after so many more losses."""
         return max(self.settings.horizon or math.inf, self.observed + more) <= SHORT_GAME
