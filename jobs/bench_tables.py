@@ -1,4 +1,4 @@
-"""Reading a table, against pyarrow.csv.read_csv, and refusals under a memory cap. Usage: bench_tables.py [limits]"""
+"""Reading a table beside Arrow, refusals under a memory cap, serving a row. Usage: bench_tables.py [limits|rows]"""
 
 import gzip
 import json
@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from pathlib import Path
 from typing import Any
 
@@ -73,6 +74,25 @@ def speed(folder: Path) -> None:
         )
 
 
+def rows(folder: Path) -> None:
+    from pbco_dist import make_learner
+    from pbco_dist.adversaries.table import Table
+
+    write_table(path := folder / "table.csv", 5000)
+    table, encoder = pyarrow.csv.read_csv(path).drop_columns("y"), Table(path=str(path), target="y").dataset().encoder
+    actions, some = np.random.default_rng(0).uniform(-1, 1, len(table)), table.to_pylist()
+    learner = make_learner("auto").fit(table, actions, np.abs(actions - np.asarray(table["x0"]) / 100))
+    ways: dict[str, Any] = {
+        "json.dumps": lambda row: json.dumps(row, default=str),
+        "a file's schema": encoder.encode_row,
+        "auto's act": lambda row: learner.discard(learner.act(row)),
+        "auto's predict": learner.predict,
+    }
+    times = {name: min(timeit.repeat(lambda way=way: [*map(way, some)], number=1)) for name, way in ways.items()}  # type: ignore[misc]
+    for name, seconds in times.items():
+        print(f"{name}: {seconds / len(some) * 1e6:.1f} µs a row, {seconds / times['json.dumps']:.1f}x json.dumps")
+
+
 def limits(folder: Path) -> None:
     labels = "".join(f"{','.join([str(row % 33) + 'z'] * 4)},{row}\n" for row in range(1000))
     texts = {
@@ -104,4 +124,4 @@ if __name__ == "__main__":
         _measure(*sys.argv[1:])
     else:
         with tempfile.TemporaryDirectory() as scratch:
-            (limits if sys.argv[1:] == ["limits"] else speed)(Path(scratch))
+            {"limits": limits, "rows": rows, "": speed}["".join(sys.argv[1:])](Path(scratch))

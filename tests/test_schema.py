@@ -6,6 +6,7 @@ import enum
 import io
 import json
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -193,10 +194,10 @@ def test_each_change_of_the_rows_is_told_once_and_sound_rows_never(trained, is_s
         "'region' is missing or has an unknown label in": frame.assign(region=frame.region + "-1"),
         "times larger": frame.assign(kb=frame.kb * 1000),
         "times smaller": frame.assign(kb=frame.kb / 60),
-        "'size' is new: was it renamed?": frame.rename(columns={"kb": "size"}),
+        "'size'": frame.rename(columns={"kb": "size"}),
     }
     for cause, changed in changes.items():
-        if trained._contexts.encoder and "renamed" in cause:
+        if trained._contexts.encoder and "size" in cause:
             with pytest.raises(InputError, match="lacks the column 'kb'"):
                 trained.predict(changed)
         else:
@@ -232,3 +233,13 @@ def test_a_log_with_its_newest_row_first_is_read_from_its_end():
         for step in (1, -1)
     )
     assert newest.tolist() == oldest.tolist() and newest[-1] == pytest.approx(70, abs=5)
+
+
+@pytest.mark.parametrize("name", ["from_a_file", "by_name"])
+def test_a_learner_of_the_last_release_gives_the_same_actions(name, tmp_path):
+    folder = Path(__file__).parent / "fixtures/603d175"
+    saved = json.loads((folder / "rows.json").read_text())
+    load_learner(folder / f"{name}.zip").save(tmp_path / "again")
+    typed = [{**row, "at": dt.datetime.fromisoformat(row["at"])} for row in saved["rows"]]
+    for rows in (typed, saved["rows"], pd.DataFrame(typed).astype({"store_id": int})):
+        assert load_learner(tmp_path / "again").predict(rows).tolist() == saved[name] and len(set(saved[name])) > 5

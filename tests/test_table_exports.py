@@ -110,6 +110,11 @@ def test_labels_that_name_statistics_stay_data(read):
     assert read(sheet([HEADER, *rows])).arrays[1].tolist() == TARGETS
 
 
+def test_a_name_that_holds_a_statistic_stays_data(read):
+    rows = [["Max Baucus" if y == max(TARGETS) else host, load, y] for host, load, y in DATA]
+    assert read(sheet([HEADER, *rows])).arrays[1].tolist() == TARGETS
+
+
 def test_formulas_without_saved_values_are_named(read):
     content = sheet([[*HEADER, "twice"], *([*row, f"=B{line}*2"] for line, row in enumerate(DATA, 2))])
     with pytest.raises(InputError, match=r"column D, 'twice', has 12 formula\(s\) with no saved values"):

@@ -38,15 +38,15 @@ class Contexts:
         elif self.d:
             vector = self._vectors(self._by_position(x), 1, may_grow)
         else:
-            cells = self.columns.cells({} if x is None else x, may_grow)
-            self.columns.watch.see_row(values := self.columns.values(cells, may_grow), may_grow)
+            cells, values = self.columns.read_row({} if x is None else x, may_grow)
+            self.columns.watch.see_row(values, may_grow)
             return cells, np.array(values, np.float64)
         return vector, vector
 
     def again(self, kept: Any) -> Floats:
         """The vector of what a decision kept, which has been in the caller's hands."""
         if type(kept) is dict and not self.d:
-            return np.array(self.columns.values(self.columns.cells(kept, True), False), np.float64)
+            return np.array(self.columns.read_row(kept, True)[1], np.float64)
         is_sound = type(kept) is np.ndarray and kept.shape == (self.d,) and kept.dot(kept) <= LARGEST_FEATURE
         return kept if is_sound else self.one(kept, False)[1]
 

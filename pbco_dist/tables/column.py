@@ -76,7 +76,10 @@ class Column:
     def value(self, given: Any) -> float:
         """A number, days since 1970, or a label's place among the levels. NaN for a missing number or date."""
         if self.kind == "category":
-            return self.codes.get(self.label(given), len(self.levels))
+            is_known = type(given) is str and given in self.codes and not given.endswith(".0")
+            return self.codes.get(given if is_known else self.label(given), len(self.levels))
+        if self.kind == "number" and type(given) in (float, int) and abs(given) <= 1e100:
+            return float(given)
         cell = spelt(text) if isinstance(text := plain(given), str) and self.reading != "comma" else text
         if is_missing(cell):
             return math.nan

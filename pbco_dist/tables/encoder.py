@@ -23,7 +23,8 @@ class Encoder:
     def __init__(
         self, columns: list[Column], means: list[float], scales: list[float], absent: str = "", profile: Any = None
     ) -> None:
-        self.columns, self.means, self.scales, self.absent = columns, means, scales, absent
+        self.columns, self.absent = columns, absent
+        self._means, self._scales = np.append(0.0, means), np.append(1.0, scales)
         self.width, self.watch = 1 + len(means), Watch(columns, profile, least_rows=20)
 
     def encode_row(self, row: Any, learns: bool = False) -> Floats:
@@ -83,9 +84,7 @@ class Encoder:
         features, first = np.ones((self.width, len(values))), 1
         for column, own in zip(self.columns, values.T, strict=True):
             column.write_features(own, features[first : (first := first + column.width)])
-        contexts = np.ascontiguousarray(features.T)
-        contexts[:, 1:] = (contexts[:, 1:] - self.means) / self.scales
-        return contexts
+        return np.ascontiguousarray((features.T - self._means) / self._scales)
 
     def times(self) -> list[int]:
         """The places in a context that hold a date."""
@@ -93,8 +92,8 @@ class Encoder:
         return [first for first, own in zip(firsts, self.columns, strict=False) if own.kind == "date"]
 
     def to_dict(self) -> dict[str, Any]:
-        saved = {"means": self.means, "scales": self.scales, "absent": self.absent, "profile": self.watch.saved()}
-        return {"columns": [asdict(column) for column in self.columns], **saved}
+        saved = {"means": self._means[1:].tolist(), "scales": self._scales[1:].tolist(), "absent": self.absent}
+        return {"columns": [asdict(column) for column in self.columns], **saved, "profile": self.watch.saved()}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Encoder":

@@ -6,7 +6,7 @@ A key's first value gives its kind, and later ones are read as that kind where t
 import contextlib
 import datetime as dt
 import math
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -59,26 +59,38 @@ class Growing:
         """The places in a context that hold a date."""
         return [self._numbers[name] for name in self._dates]
 
-    def cells(self, row: Any, may_grow: bool) -> dict[str, Cell]:
-        """Numbers, labels and None only, so that a context survives JSON and means the same to every learner."""
+    def read_row(self, row: Any, may_grow: bool) -> tuple[dict[str, Cell], list[float]]:
+        """Its values by column, and by key as numbers, labels and None, which mean the same to every learner."""
         cells: dict[str, Cell] = {}
-        row, numbers, labels = row if type(row) is dict else frames.as_dict(row), self._numbers, self._labels
-        for key, value in row.items():
-            if type(value) in (float, int) and abs(value) <= LARGEST_FEATURE and key in numbers and not self._dates:
-                cells[key] = float(value)
-            elif type(value) is str and key in labels and value in self.columns[labels[key]].codes:
-                cells[key] = value
+        others: list[tuple[str, Cell]] = []
+        row, values = row if type(row) is dict else frames.as_dict(row), [math.nan] * len(self.columns)
+        numbers, labels, dates = self._numbers, self._labels, self._dates
+        for name, value in row.items():
+            kind = type(value)
+            is_number = (kind is float or kind is int) and name in numbers and abs(value) <= LARGEST_FEATURE
+            if is_number and (name not in dates or f"{name}.weekday" in row):
+                cells[name] = values[numbers[name]] = float(value)
+            elif kind is str and name in labels and value in (codes := self.columns[labels[name]].codes):
+                cells[name], values[labels[name]] = value, codes[value]
             else:
-                cells.update(self._cells_of(str(key), value, row, may_grow))
-        return cells
+                others += self._cells_of(str(name), value, row, may_grow)
+        for key, cell in others:  # only now, so that a refused row adds no column
+            cells[key] = cell
+            if cell is not None and (found := self._place(key, cell, may_grow)):
+                values += [math.nan] * (len(self.columns) - len(values))
+                values[found[0]] = found[1]
+        return cells, values
 
-    def _cells_of(self, name: str, value: Any, keys: Container[Any], may_grow: bool) -> Iterator[tuple[str, Cell]]:
-        """A moment also gives its hour and weekday, where it happened."""
+    def _cells_of(self, name: str, value: Any, keys: Container[Any], may_grow: bool) -> Iterable[tuple[str, Cell]]:
+        if isinstance(value, dt.datetime) and value == value and name not in self._labels:
+            return _with_parts(name, value)
+        return self._nested_cells(name, value, keys, may_grow)
+
+    def _nested_cells(self, name: str, value: Any, keys: Container[Any], may_grow: bool) -> Iterator[tuple[str, Cell]]:
         for key, given in leaves(name, value):
             cell = self._read(key, given, f"{key}.weekday" not in keys, may_grow)
             if isinstance(cell, dt.datetime):
-                parts = since_1970(cell).total_seconds(), cell.hour + cell.minute / 60, float(cell.weekday())
-                yield from zip(_parts(key), parts, strict=True)
+                yield from _with_parts(key, cell)
             elif isinstance(cell, dt.timedelta):
                 self._durations |= {key} if may_grow else set()
                 yield key, cell.total_seconds()
@@ -126,7 +138,7 @@ class Growing:
         """The column and the value. None for what is new, unless the columns may grow."""
         index = (self._labels if isinstance(cell, str) else self._numbers).get(name)
         if index is None:
-            self.watch.new_key = name
+            self.watch.new_keys.append(name)
             if not may_grow:
                 return None
             index = self._add(name, [] if isinstance(cell, str) else None)
@@ -136,16 +148,6 @@ class Growing:
         if may_grow and cell not in column.codes and len(column.levels) < MOST_LABELS:
             column.add_level(cell)
         return index, column.codes.get(cell, math.nan)
-
-    def values(self, cells: dict[str, Cell], may_grow: bool) -> list[float]:
-        values, known = [math.nan] * len(self.columns), self._numbers
-        for name, cell in cells.items():
-            if type(cell) is float and name in known:
-                values[known[name]] = cell
-            elif cell is not None and (found := self._place(name, cell, may_grow)):
-                values += [math.nan] * (len(self.columns) - len(values))
-                values[found[0]] = found[1]
-        return values
 
     def encode_table(self, table: Any, may_grow: bool) -> Floats:
         """A frame, or a sequence of rows."""
@@ -158,7 +160,7 @@ class Growing:
             for index, values in found.items():
                 out[:, index] = values
         else:
-            rows = [self.values(self.cells({} if row is None else row, may_grow), may_grow) for row in table]
+            rows = [self.read_row({} if row is None else row, may_grow)[1] for row in table]
             out = np.array([row + [math.nan] * (len(self.columns) - len(row)) for row in rows], np.float64)
         self.watch.see_table(out := out.reshape(len(table), len(self.columns)), may_grow)
         return out
@@ -179,6 +181,12 @@ class Growing:
                         tables[place[0]] = np.full(len(values), math.nan)
                     tables[place[0]][code] = place[1]
         return {index: table[codes] for index, table in tables.items()}
+
+
+def _with_parts(key: str, moment: dt.datetime) -> Iterator[tuple[str, float]]:
+    """A moment also gives its hour and weekday, where it happened."""
+    parts = since_1970(moment).total_seconds(), moment.hour + moment.minute / 60, float(moment.weekday())
+    return zip(_parts(key), parts, strict=True)
 
 
 def _parts(date: str) -> tuple[str, str, str]:

@@ -97,7 +97,7 @@ def _is_alone(table: RawTable, index: int, label: str) -> bool:
 def without_totals(table: RawTable, goal: int, targets: np.ndarray) -> tuple[RawTable, str]:
     """`targets` are as well as they can be read so far. Also returns a warning, if a last row only may be a total."""
     values = np.nan_to_num(targets)
-    totals = sorted({row for index, own in _texts(table).items() if index != goal for row in _summaries(own, targets)})
+    totals = sorted({row for index in _texts(table) if index != goal for row in _summaries(table, index, targets)})
     kept = np.delete(np.arange(len(values)), totals)
     for count in range(min(_MOST_FOOTERS, len(kept) - 2), 0, -1):
         above = targets[kept[:-count]]
@@ -115,12 +115,12 @@ def without_totals(table: RawTable, goal: int, targets: np.ndarray) -> tuple[Raw
     return table.without(totals, "a total"), warning
 
 
-def _summaries(column: pa.ChunkedArray, targets: np.ndarray) -> list[int]:
+def _summaries(table: RawTable, index: int, targets: np.ndarray) -> list[int]:
     """Rows whose label names a statistic that their target is: of the rows just above, just below, or of all.
 
     A label such as `total` or `max` that is data elsewhere in its column is data here too.
     """
-    rows = np.arange(len(column))
+    rows = np.arange(len(column := table.columns[index]))
     if len(rows) > _ALWAYS_SEARCHED and not _may_hold_totals(column):
         rows = np.append(rows[:_MOST_FOOTERS], rows[-_MOST_FOOTERS:])
     coded = (column if len(rows) == len(column) else column.take(rows)).dictionary_encode("encode").combine_chunks()
@@ -135,7 +135,12 @@ def _summaries(column: pa.ChunkedArray, targets: np.ndarray) -> list[int]:
         at = int(np.searchsorted(ends, place))
         groups = data[ends[max(at - 1, 0)] : place], data[place : ends[min(at + 1, len(ends) - 1)]]
         expected = [overall[word], *(_STATISTICS[word](own) for own in groups if len(own))]
-        if targets[row] and any(_is_close(targets[row], own) for own in expected):
+        # Any row may happen to hold the least or the mean, so there it also takes an empty cell or a value of its own.
+        is_telling = targets[row] and any(_is_close(targets[row], own) for own in expected)
+        if is_telling and _STATISTICS[word] is not np.sum:
+            is_own = _STATISTICS[word] is np.mean and not any(targets[row] in own for own in groups)
+            is_telling = is_own or not all(own[row].is_valid for own in table.columns.values())
+        if is_telling:
             found.append(row)
         elif row - place > _ALWAYS_SEARCHED + 2 * len(found):  # so many misses spare the rest
             break

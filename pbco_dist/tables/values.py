@@ -42,6 +42,8 @@ def to_label(value: Any, kept: Container[str] = ()) -> str:
 
 def plain(value: Any) -> Any:
     """None, text, a bool, an int, a float, a datetime, a time or a timedelta. A value of no such kind is kept."""
+    if type(value) in (str, float, int, bool) or isinstance(value, dt.datetime):
+        return value if value == value else None
     if isinstance(value, enum.Enum):
         value = value.value if isinstance(value, str | numbers.Real) else value.name
     if isinstance(value, str | bytes):
@@ -52,9 +54,9 @@ def plain(value: Any) -> Any:
         return plain(value.item())
     if isinstance(value, numbers.Real | decimal.Decimal):
         return value if isinstance(value, int) else float(value) if value == value else None
-    if type(value).__name__ in ("NAType", "NaTType"):
+    if type(value).__name__ == "NAType":
         return None
-    if isinstance(value, dt.date) and not isinstance(value, dt.datetime):
+    if isinstance(value, dt.date):
         return dt.datetime.combine(value, dt.time())
     return value.start_time if type(value).__name__ == "Period" else value
 
@@ -73,7 +75,7 @@ def spelt(text: str) -> Any:
 
 def since_1970(moment: dt.datetime) -> dt.timedelta:
     """A moment without a zone counts as UTC."""
-    return dt.datetime.__sub__(moment, EPOCH.replace(tzinfo=dt.UTC if moment.tzinfo else None))
+    return dt.datetime.__sub__(moment, EPOCH.replace(tzinfo=dt.UTC) if moment.tzinfo else EPOCH)
 
 
 def leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:

@@ -1,6 +1,7 @@
 """Warns, once for each cause, when the rows in service stop being like those that the schema was learnt from."""
 
 import math
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,10 @@ _EVIDENCE = 5  # standard errors, by which a share must have fallen
 # Another unit moves the logarithms of a column's sizes, and keeps their spread. So it takes this factor and so many
 # deviations where the spread is kept, and more where it is not, as when the same row comes again and again.
 _SAME_SPREAD, _OTHER_SPREAD = (7, 2), (50, 6)
-# A profile has a column for each of the schema's, and these rows: the largest share in any block of values that are
-# missing or unknown labels; the count of rows; and of the numbers that are not 0, the count and the sums of the
-# logarithms of their sizes and of the squares of those.
-_UNUSABLE, _ROWS, _SIZED, _LOGS, _SQUARES = range(5)
+# A profile has a column for each of the schema's. Its first rows hold the most that any block had: of the share of
+# missing values and unknown labels, of the typical size, and of one over that. The others are sums: of rows, and for
+# the numbers that are not 0, their count, the logarithms of their sizes, and the squares of those.
+_UNUSABLE, _LARGE, _SMALL, _ROWS, _SIZED, _LOGS, _SQUARES = _PROFILE = range(7)
 
 
 def in_blocks(count: int) -> np.ndarray:
@@ -37,8 +38,9 @@ class Watch:
     """Rows that the learner learns from join the profile a block late, so that no change becomes usual unseen."""
 
     def __init__(self, columns: list[Column], profile: Any, least_rows: int) -> None:
-        self._columns, self._least_rows, self.new_key = columns, least_rows, ""
-        self._known, self._late = np.array(profile or [[]] * 5, np.float64), np.zeros((5, 0))
+        self._columns, self._least_rows = columns, least_rows
+        self.new_keys: deque[str] = deque(maxlen=8)
+        self._known, self._late = np.array(profile or [[]] * len(_PROFILE), np.float64), np.zeros((len(_PROFILE), 0))
         self._levels = self._late_levels = [len(column.levels) for column in columns]
         self._rows: tuple[list[Any], list[Any]] = [], []  # by whether the learner learns from them
         self._told: set[tuple[int, str]] = set()
@@ -53,7 +55,8 @@ class Watch:
     def see_row(self, values: list[float], learns: bool) -> None:
         (rows := self._rows[learns]).append(values)
         if len(rows) >= _BLOCK:
-            block = [own + [math.nan] * (len(self._columns) - len(own)) for own in rows]
+            width = len(self._columns)
+            block = [own if len(own) == width else own + [math.nan] * (width - len(own)) for own in rows]
             rows.clear()
             found = self._profile(np.array([block], np.float64))
             found *= self._fits(found)
@@ -80,11 +83,14 @@ class Watch:
         is_sized = np.abs(values) > 0
         logs = np.log(np.abs(values), out=np.zeros(values.shape), where=is_sized)
         unusable, rows = 1 - (values < limits).mean(axis=1).min(axis=0), math.prod(values.shape[:2])
-        return np.array([unusable, [rows] * len(limits), *(own.sum(axis=(0, 1)) for own in (is_sized, logs, logs**2))])
+        counts, sums = is_sized.sum(axis=1), logs.sum(axis=1)
+        sizes = np.exp(np.multiply.outer([1, -1], sums / np.maximum(counts, 1))) * (counts > 0)
+        totals = [rows] * len(limits), counts.sum(axis=0), sums.sum(axis=0), (logs**2).sum(axis=(0, 1))
+        return np.array([unusable, *sizes.max(axis=1), *totals])
 
     def _learn(self, found: Floats) -> None:
         known = self._known[:, : found.shape[1]]
-        known[_UNUSABLE] = np.maximum(known[_UNUSABLE], found[_UNUSABLE])
+        known[:_ROWS] = np.maximum(known[:_ROWS], found[:_ROWS])
         known[_ROWS:] += found[_ROWS:]
 
     def _fits(self, found: Floats) -> np.ndarray:
@@ -98,22 +104,23 @@ class Watch:
         is_alike = (spread < 2 * new_spread) & (new_spread < 2 * spread)
         bounds = [np.maximum(math.log(factor), count * spread) for factor, count in (_SAME_SPREAD, _OTHER_SPREAD)]
         is_moved = is_ready & (np.abs(new_centre - centre) > np.where(is_alike, *bounds))
+        is_moved &= (found[_LARGE:_ROWS] > _SAME_SPREAD[0] / 2 * known[_LARGE:_ROWS]).any(axis=0)  # not a sorted part
         for index in np.flatnonzero(is_lost | is_moved).tolist():
             column, shift = self._columns[index], new_centre[index] - centre[index]
             if column.name.endswith((".hour", ".weekday")):  # a moment's own column speaks for its parts
                 continue
             if is_lost[index]:
                 what = "is missing or has an unknown label" if column.kind == "category" else "is missing"
-                hint = f" The key {self.new_key!r} is new: was it renamed?" * self._is_stranger(column)
+                hint = f" Was it renamed? These keys are new: {new}." if (new := self._strangers(column)) else ""
                 self._warn(index, "lost", f"{what} in {1 - now[index]:.0%} of the latest rows.{hint}")
             elif column.kind == "number":
                 change = f"{math.exp(min(abs(shift), 700)):,.0f} times {'larger' if shift > 0 else 'smaller'}"
                 self._warn(index, change.split()[-1], f"is about {change} in the latest rows. Is it in other units?")
         return ~(is_lost | is_moved)
 
-    def _is_stranger(self, column: Column) -> bool:
+    def _strangers(self, column: Column) -> str:
         learnt = {own.name for own, rows in zip(self._columns, self._known[_ROWS], strict=True) if rows >= 2 * _BLOCK}
-        return self.new_key not in {"", column.name, *learnt}
+        return ", ".join(map(repr, sorted({*self.new_keys} - {column.name, *learnt})))
 
     def _warn(self, index: int, cause: str, text: str) -> None:
         if (index, cause) not in self._told:
