@@ -103,7 +103,7 @@ class Column:
             return known if known is not None else same[0] if len(same) == 1 else labels[0]
         same = self._spelling(cell)
         if len(same) > 1 or (isinstance(cell, float) and abs(cell) >= 2**53 and known is None):
-            raise self.refuse(given, "holds labels that a number cannot tell apart. Pass them as text")
+            raise self.refuse(given, "should hold text, as a number cannot tell its labels apart")
         if same or known is not None:
             return same[0] if same else str(known)
         is_spelt = {label for own in self._meanings.values() for label in own}
