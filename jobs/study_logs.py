@@ -1,11 +1,17 @@
-"""fit and evaluate on simulated logs. Usage: study_logs.py {coverage,warm} [TRIALS [SEED]]"""
+"""fit and evaluate on simulated logs. Usage: study_logs.py {coverage,flaws,warm} [TRIALS [SEED]]"""
 
 import sys
+import warnings
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import product
 
 import numpy as np
+from flawed_logs import KINDS, Flawed, days, drawn
 from logged import POLICIES, PROBLEMS, RANGE, Problem, contexts, log
 
-from pbco_dist import InputError, Learner, make_learner
+from pbco_dist import DataWarning, InputError, Learner, make_learner
 
 _BANDWIDTHS = np.array([0.5, 1, 2, 4, 8, 16])
 
@@ -16,28 +22,65 @@ def _weighted(greedy: np.ndarray, actions: np.ndarray, losses: np.ndarray, densi
     return (kernels * losses / densities).mean(axis=1)
 
 
+def _clean_pair(trials: int, seed: int, name: str, policy: str) -> str:
+    problem, rng, rows = PROBLEMS[name], np.random.default_rng(seed), []
+    for trial in range(trials):
+        if trial % 20 == 0:
+            learner = make_learner("auto", action_range=RANGE).fit(*log(problem, policy, rng, 3000))
+            fresh, actions = log(problem, policy, rng, 200_000)[:2]
+            truth = problem.mean(fresh, learner.predict(fresh)).mean()
+            gain = problem.mean(fresh, actions).mean() - truth
+        x, actions, losses, densities = log(problem, policy, rng, 3000)
+        try:
+            known, guessed = (learner.evaluate(x, actions, losses, own) for own in (densities, None))
+        except InputError:  # counts as not covered
+            continue
+        counts = [own.low <= truth <= own.high for own in (known, guessed)]
+        counts += [known.gain_low <= gain <= known.gain_high, bool(known.warnings or guessed.warnings)]
+        rival = _weighted(learner.predict(x), actions, losses, densities) - truth
+        rows.append([*counts, known.high - known.low, known.mean - truth, *rival])
+    found = np.array(rows)
+    shares = " | ".join(f"{own:.1%}" for own in found[:, :4].sum(axis=0) / trials)
+    errors = np.sqrt(np.mean(found[:, 5:] ** 2, axis=0))
+    return f"| {name} | {policy} | {shares} | {found[:, 4].mean():.2f} | {errors[0]:.2f} | {errors[1:].min():.2f} |"
+
+
 def coverage(trials: int, seed: int) -> None:
     """A learner is fitted anew for every 20 trials. The rival gets its best bandwidth in hindsight."""
-    print("| problem | log | covered | without densities | error | error of plain weighting |")
-    for name, problem in PROBLEMS.items():
-        for policy in POLICIES:
-            rng, rows = np.random.default_rng(seed), []
-            for trial in range(trials):
-                if trial % 20 == 0:
-                    learner = make_learner("auto", action_range=RANGE).fit(*log(problem, policy, rng, 3000))
-                    fresh = contexts(rng, 200_000)
-                    truth = problem.mean(fresh, learner.predict(fresh)).mean()
-                x, actions, losses, densities = log(problem, policy, rng, 3000)
-                try:
-                    known, guessed = (learner.evaluate(x, actions, losses, own) for own in (densities, None))
-                except InputError:  # counts as not covered
-                    continue
-                rival = _weighted(learner.predict(x), actions, losses, densities) - truth
-                rows.append([*(own.low <= truth <= own.high for own in (known, guessed)), known.mean - truth, *rival])
-            found = np.array(rows)
-            covered, errors = found[:, :2].sum(axis=0) / trials, np.sqrt(np.mean(found[:, 2:] ** 2, axis=0))
-            shares = " | ".join(f"{own:.1%}" for own in covered)
-            print(f"| {name} | {policy} | {shares} | {errors[0]:.2f} | {errors[1:].min():.2f} |", flush=True)
+    print("| problem | log | covered | without densities | gain covered | warned | width | error | the rival's |")
+    with ProcessPoolExecutor() as pool:
+        for line in pool.map(partial(_clean_pair, trials, seed), *zip(*product(PROBLEMS, POLICIES), strict=True)):
+            print(line, flush=True)
+
+
+def outcome(found: Flawed, seed: int) -> str:
+    """Of a fit to 70% of the rounds or of the named groups, and an estimate on the rest."""
+    units = found.parts[4] if len(found.parts) > 4 else np.arange(len(found.parts[1]))
+    is_held = np.random.default_rng(seed).random(len(units))[units] < 0.3
+    halves = (~is_held, is_held) if found.is_split else (slice(None),) * 2
+    first, second = ([None if part is None else part[rows] for part in found.parts] for rows in halves)
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
+        learner = make_learner("auto", action_range=RANGE, seed=seed, failure_loss=1e8).fit(*first)
+        try:
+            estimate = learner.evaluate(*second)
+        except InputError:
+            return "refused"
+        is_warned = any(own.category is DataWarning for own in told)
+        return "warned" if is_warned else "holds" if estimate.low <= found.truth(learner) <= estimate.high else "misses"
+
+
+def _flawed_kind(trials: int, seed: int, name: str) -> str:
+    kind = KINDS.get(name, days)
+    found = Counter(outcome(drawn(kind, own), own) for own in range(seed, seed + trials))
+    return f"| {name} | {' | '.join(str(found[own]) for own in ('holds', 'warned', 'refused', 'misses'))} |"
+
+
+def flaws(trials: int, seed: int) -> None:
+    print("| flaw | holds, with no warning | warned | refused | misses, with no warning |")
+    with ProcessPoolExecutor() as pool:
+        for line in pool.map(partial(_flawed_kind, trials, seed), [*KINDS, "days, with groups"]):
+            print(line, flush=True)
 
 
 def _regret(learner: Learner, problem: Problem, rng: np.random.Generator) -> float:
@@ -65,7 +108,7 @@ def warm(trials: int, seed: int) -> None:
 
 
 if __name__ == "__main__":
-    studies = {"coverage": (coverage, 200), "warm": (warm, 10)}
+    studies = {"coverage": (coverage, 200), "flaws": (flaws, 100), "warm": (warm, 10)}
     if len(sys.argv) < 2 or sys.argv[1] not in studies:
         sys.exit(__doc__)
     study, count = studies[sys.argv[1]]

@@ -3,13 +3,10 @@
 import argparse
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from pbco_dist.base.errors import InputError
+from pbco_dist.logs.estimate import ASSUMED, Estimate
 from pbco_dist.terminal.command import FAILED, exit_with
-
-if TYPE_CHECKING:
-    from pbco_dist.library.estimate import Estimate
 
 
 def _arguments() -> argparse.Namespace:
@@ -20,6 +17,8 @@ def _arguments() -> argparse.Namespace:
     told.add_argument("--loss", "--cost", metavar="COLUMN", help="its outcome, if lower is better")
     told.add_argument("--reward", metavar="COLUMN", help="its outcome, if higher is better")
     parser.add_argument("--density", metavar="COLUMN", help="its density; estimated if left out")
+    parser.add_argument("--time", metavar="COLUMN", help="when it was played; by default the rows are in order")
+    parser.add_argument("--group", metavar="COLUMN", help="such as a day, whose rounds may share an action or a shock")
     parser.add_argument("--output", metavar="DIR", type=Path, default=Path("results/learn"))
     parser.add_argument("--replace", action="store_true", help="replace a learner that DIR holds")
     parser.add_argument("--held-out", metavar="SHARE", type=float, default=0.3, help="of the rounds, for the estimate")
@@ -28,6 +27,8 @@ def _arguments() -> argparse.Namespace:
     learner.add_argument("--action-range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="by default the log's")
     learner.add_argument("--scale", choices=("linear", "log"), default="linear")
     learner.add_argument("--integer", action="store_true", help="play whole numbers only")
+    learner.add_argument("--step", type=float, help="play only the range's low end, and every such step from it")
+    learner.add_argument("--choices", nargs="+", type=float, metavar="ACTION", help="play only these")
     learner.add_argument("--failure-loss", type=float, metavar="LOSS", help="leave out rounds with at least this loss")
     reading = parser.add_argument_group("reading a table, as the keys of adversary=table")
     reading.add_argument("--drop", nargs="+", default=(), metavar="COLUMN", help="all not known before the action")
@@ -55,13 +56,17 @@ def _check(given: argparse.Namespace) -> None:
         raise InputError(f"--output {given.output}: {error.strerror}.") from None
 
 
-def _print_estimate(estimate: "Estimate", is_reward: bool) -> None:
+def _print_estimate(estimate: Estimate, is_reward: bool) -> None:
     sign, word = (-1, "reward") if is_reward else (1, "loss")
     low, high = sorted((sign * estimate.low, sign * estimate.high))
     print(f"  the log's mean {word}:     {sign * estimate.logged_mean:.5g}")
     print(f"  the learner's mean {word}: {sign * estimate.mean:.5g}, with a 95% interval from {low:.5g} to {high:.5g}")
+    print(
+        f"  its gain: {estimate.gain:.5g}, with a 95% interval from {estimate.gain_low:.5g} to {estimate.gain_high:.5g}"
+    )
     print(f"  effective sample size: {estimate.effective_sample_size:,.0f}")
     print(f"  contexts that the log does not cover: {estimate.uncovered:.1%}")
+    print(f"\n{estimate.verdict}", *(f"Warning: {text}" for text in estimate.warnings), ASSUMED, sep="\n")
 
 
 def _main() -> int:
@@ -74,12 +79,16 @@ def _main() -> int:
     from pbco_dist.tables import vowpal_text
     from pbco_dist.tables.raw import Request
 
-    algorithm = Auto.parse({key: getattr(given, key) for key in ("scale", "integer", "failure_loss")})
+    algorithm = Auto.parse(
+        {key: getattr(given, key) for key in ("scale", "integer", "step", "choices", "failure_loss")}
+    )
     keys = {field.name: getattr(given, field.name) for field in fields(Request)[1:]}
     request = Request(given.loss or given.reward or vowpal_text.COST, **keys)
     action, density = (given.action, given.density) if given.action else (vowpal_text.ACTION, vowpal_text.DENSITY)
     try:
-        dataset, log = log_file.read_log(given.log, request, action, density, bool(given.reward))
+        dataset, log = log_file.read_log(
+            given.log, request, action, density, bool(given.reward), time=given.time, group=given.group
+        )
     except InputError as error:
         if vowpal_text.COST not in str(error) or given.action:
             raise
@@ -87,13 +96,11 @@ def _main() -> int:
     print(*dataset.notes, sep="\n", flush=True)
     action_range = given.action_range and tuple(given.action_range)
     lesson = log_file.learn(dataset, log, algorithm, action_range, given.held_out, given.seed)
-    print(
-        *lesson.notes, f"\nFitted to {lesson.fitted:,} rounds. On the other {len(lesson.held_out.losses):,}:", sep="\n"
-    )
+    print(*lesson.notes, f"\nFitted to {lesson.fitted:,} rounds. On the other {lesson.held_out:,}:", sep="\n")
     if lesson.estimate:
         _print_estimate(lesson.estimate, bool(given.reward))
     else:
-        print(f"  No estimate. {lesson.doubt}")
+        print(f"  No estimate. {lesson.doubt}\n{ASSUMED}")
     lesson.learner.save(given.output / "learner.zip")
     print(f"\nLearner: {given.output / 'learner.zip'}")
     if found := policy.dependences(dataset, lesson.learner.predict):

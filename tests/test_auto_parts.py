@@ -4,9 +4,11 @@ import lightgbm
 import numpy as np
 import pytest
 
-from pbco_dist.learners.auto import belief, exploration, kernels, regression, shape, trees
-from pbco_dist.learners.auto.design import Design, table_sums
+from pbco_dist.learners.auto import belief, exploration, kernels
 from pbco_dist.learners.auto.groups import Groups
+from pbco_dist.regression import plain, shape, trees
+from pbco_dist.regression.design import Design, table_sums
+from pbco_dist.regression.kernels import expand
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +37,7 @@ def test_places_tables_and_shares_follow_numpy(data):
     hats = np.maximum(1 - np.abs(design.places[:, :, None] - np.arange(table.shape[1])), 0)
     assert design.share_out(amounts) == pytest.approx(np.einsum("i,ijk->jk", amounts, hats))
     out, columns = np.empty((900, 4)), np.array([3, 0, 0, 2])
-    kernels.expand(table, columns, design.places, amounts, out)
+    expand(table, columns, design.places, amounts, out)
     assert out == pytest.approx(amounts[:, None] * read(table, design.places[:, columns]))
 
 
@@ -75,7 +77,7 @@ def test_only_the_columns_that_need_one_get_a_curve():
     rng = np.random.default_rng(0)
     x = rng.random((4000, 6))
     truth, design = np.sin(7 * x[:, 0]) + 2 * x[:, 1], Design(x, np.zeros(6, int))
-    found = regression.additive_fit(design, truth + rng.normal(0, 0.5, 4000))
+    found = plain.additive_fit(design, truth + rng.normal(0, 0.5, 4000))
     assert np.std(found.fitted - truth) < 0.06 and 5 < found.freedom < 20
 
 

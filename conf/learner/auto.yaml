@@ -2,6 +2,8 @@ name: auto
 initial: null        # a known good action, from which exploration widens gradually
 scale: linear        # or log, where actions matter by ratio
 integer: false       # play whole numbers only
+step: null           # or only the range's low end and every such step from it
+choices: null        # or only these numbers
 failure_loss: null   # a loss of at least this reports a failure that has nothing to do with the action
 curves: true         # learn a curve for each feature that needs one
 trees: true          # and interactions

@@ -13,6 +13,7 @@ _MOVED = {
     "learners.auto.distance": {"Law": "learners.auto.saved:FormerTuple"},
     "learners.auto.fitting": {"Parts": "learners.auto.saved:FormerParts"},
     "learners.auto.model": {"Model": "learners.auto.saved:FormerTuple", "Baseline": "learners.auto.belief:Baseline"},
+    "learners.auto.shape": {"Shape": "regression.shape:Shape"},
     "learners.checks": {"check_learner": "library.checks:check_learner"},
     "learners.learner": {"Learner": "library.learner:Learner"},
     "learners.library": {
@@ -20,6 +21,7 @@ _MOVED = {
         "load_learner": "library.making:load_learner",
         "make_learner": "library.making:make_learner",
     },
+    "library.estimate": {"Estimate": "logs.estimate:Estimate"},
     "results": {},
     "results.store": {"load": "store.loading:load"},
 }

@@ -13,9 +13,9 @@ from pbco_dist.base.ranges import SearchRange, log_range
 from pbco_dist.base.spec import Count, Positive
 from pbco_dist.base.streams import Key
 from pbco_dist.learners.algorithm import Algorithm, Plan
-from pbco_dist.learners.auto import kernels, trees
 from pbco_dist.learners.decision import Decision
 from pbco_dist.problem.setting import Setting
+from pbco_dist.regression import kernels, trees
 
 _TREES, _CANDIDATES, _GROWTH, _MOST_ROWS = 100, 32, 1.4, 200_000
 

@@ -8,18 +8,20 @@ import numpy as np
 
 from pbco_dist.base import archive
 from pbco_dist.base.errors import InputError, warn_of_data
-from pbco_dist.base.jit import Floats
+from pbco_dist.base.jit import Floats, Ints
 from pbco_dist.base.streams import Key
 from pbco_dist.learners.auto import logs, saved
-from pbco_dist.learners.auto.logs import Log
 from pbco_dist.learners.auto.method import Parts
 from pbco_dist.learners.auto.player import Player, Settings
 from pbco_dist.learners.decision import Decision
-from pbco_dist.library import evaluation, forks
+from pbco_dist.library import forks, log_input
 from pbco_dist.library.calls import LARGEST_LOSS, as_number, checked_loss, is_table, require_open
 from pbco_dist.library.contexts import Contexts
-from pbco_dist.library.estimate import Estimate
+from pbco_dist.library.feedback import Feedback
 from pbco_dist.library.learner import Learner
+from pbco_dist.logs import evaluation, seen
+from pbco_dist.logs.estimate import Estimate
+from pbco_dist.logs.review import Reviewed, review
 from pbco_dist.tables.encoder import Encoder
 from pbco_dist.tables.growing import Growing
 
@@ -27,8 +29,9 @@ KIND = "auto learner"
 
 
 class AutoLearner(Learner):
-    def __init__(self, player: Player, contexts: Contexts) -> None:
+    def __init__(self, player: Player, contexts: Contexts, fitted: Any = ()) -> None:
         self._lock, self._player = threading.RLock(), player
+        self._seen, self._feedback = np.array(fitted, np.int64), Feedback(player.observed)
         self._book = player
         player.owner = player.owner or uuid.uuid4().hex
         self._use(contexts)
@@ -59,6 +62,10 @@ class AutoLearner(Learner):
             if not _is_memo(decision.memo):
                 raise InputError("The decision's memo was changed after act().")
             self._player.record(decision, self._contexts.again(decision.context), played, loss)
+            if (limit := self._player.settings.failure_loss) is not None and loss >= limit:
+                self._lose(decision)
+            if self._player.sharing > 1:
+                self._feedback.shared(self._player.sharing)
 
     def predict(self, x: Any = None, action_range: tuple[float, float] | None = None) -> Any:
         with self._lock:
@@ -67,46 +74,55 @@ class AutoLearner(Learner):
                 return self._player.greedy(self._contexts.many(x, False), allowed)
             return self._player.greedy(self._contexts.one(x, False)[1][None], allowed).item()
 
-    def fit(self, contexts: Any, actions: Any, losses: Any, densities: Any = None) -> "AutoLearner":
+    def discard(self, decision: Decision) -> None:
+        with self._lock:
+            super().discard(decision)
+            if _is_memo(decision.memo):
+                self._lose(decision)
+
+    def _lose(self, decision: Decision) -> None:
+        self._feedback.lost(decision.memo, self._player.observed)
+
+    def fit(self, contexts: Any, actions: Any, losses: Any, densities: Any = None, groups: Any = None) -> "AutoLearner":
         with self._lock:
             grown = self._contexts.copy()  # so that a refused log changes nothing
-            log = self._log(grown, contexts, actions, losses, densities)
+            found = self._reviewed(grown, contexts, actions, losses, densities, groups)[0]
+            for text in found.concerns.values():
+                warn_of_data(text)
+            if len(found.log.actions) > 1 and not np.ptp(found.log.actions):
+                warn_of_data("The log always played one action, so it says nothing of better ones.")
             self._use(grown)
-            logs.learn(self._player, log.take(slice(None, None, -1)) if grown.is_newest_first(log.contexts) else log)
-        if len(log.actions) > 1 and not np.ptp(log.actions):
-            warn_of_data("The log always played one action, so it says nothing of better ones.")
+            self.learn_from(found)
         return self
 
-    def evaluate(self, contexts: Any, actions: Any, losses: Any, densities: Any = None) -> Estimate:
+    def evaluate(
+        self, contexts: Any, actions: Any, losses: Any, densities: Any = None, groups: Any = None, policy: Any = None
+    ) -> Estimate:
         with self._lock:
             grown = self._contexts.copy()  # the log's model of the loss may use keys that the policy does not know
-            log = self._log(grown, contexts, actions, losses, densities)
-            greedy = self._player.greedy(log.contexts)
-        is_label = np.array(grown.columns.is_label or [0] * log.contexts.shape[1], np.int64)
-        return evaluation.evaluate(log, greedy, self._player.actions, is_label)
+            found, rows = self._reviewed(grown, contexts, actions, losses, densities, groups)
+            is_seen = policy is None and seen.has_seen(self._seen, found.log)
+            greedy = self._player.greedy(found.log.contexts) if policy is None else None
+        if greedy is None:
+            greedy = log_input.actions_of(policy, contexts, len(actions), self.action_range)[rows]
+        estimate = evaluation.evaluate(found, greedy, is_seen)
+        for text in estimate.warnings:
+            warn_of_data(text)
+        return estimate
 
-    def checked_log(self, contexts: Any, actions: Any, losses: Any, densities: Any) -> Log:
-        return self._log(self._contexts.copy(), contexts, actions, losses, densities)
+    def learn_from(self, found: Reviewed) -> None:
+        logs.learn(self._player, found)
+        self._seen = seen.remember(self._seen, found.log)
+        self._feedback.start_at(self._player.observed)
 
-    def _log(self, reader: Contexts, contexts: Any, actions: Any, losses: Any, densities: Any) -> Log:
-        low, high = self._player.actions.range
-        played, told = _column(actions, "actions"), _column(losses, "losses")
-        chances = None if densities is None else _column(densities, "densities")
-        rows = reader.many(np.empty((len(played), 0)) if contexts is None else contexts, True)
-        lengths = {len(own) for own in (rows, played, told, chances) if own is not None}
-        if len(lengths) > 1 or not len(rows):
-            counts = f"{len(rows):,} contexts, {len(played):,} actions and {len(told):,} losses"
-            more = "" if chances is None else f", and {len(chances):,} densities"
-            raise InputError(f"A log needs rounds, and as many of each part. This one has {counts}{more}.")
-        _require(played, (low <= played) & (played <= high), "action", f"in the learner's range, [{low:g}, {high:g}]")
-        _require(told, np.abs(told) <= LARGEST_LOSS, "loss", "finite. Leave out rounds whose loss never came")
-        if chances is not None:
-            _require(chances, ~(chances <= 0) & (chances != np.inf), "density", "above 0, or None")
-            chances = None if np.isnan(chances).all() else chances
-        log, limit = Log(rows, played, told, chances), self._player.settings.failure_loss
-        if limit is not None and told.min() >= limit:
-            raise InputError(f"Every loss in the log is at least failure_loss={limit:g}.")
-        return log if limit is None else log.take(told < limit)
+    def _reviewed(self, reader: Contexts, contexts: Any, actions: Any, *rest: Any) -> tuple[Reviewed, Ints]:
+        """Also gives the place of each of its rounds among those that were passed."""
+        given = np.empty((len(log_input.column(actions, "actions")), 0)) if contexts is None else contexts
+        log, player = log_input.as_log(reader.many(given, True), actions, *rest), self._player
+        rows = np.arange(len(log.actions))[:: -1 if reader.is_newest_first(log.contexts) else 1]
+        log = log_input.checked(log, player.actions.range, player.settings.failure_loss).take(rows)
+        features = reader.features(log.contexts, {name: own[rows] for name, own in reader.lumped(given).items()})
+        return review(log, player.actions, features, logs.guess(player, log.contexts)), rows[log.losses == log.losses]
 
     @property
     def weights(self) -> Floats:
@@ -122,7 +138,7 @@ class AutoLearner(Learner):
 
     def _to_bytes(self) -> bytes:
         with self._lock:
-            return serialise(self._player, self._contexts)
+            return serialise(self._player, self._contexts, self._seen)
 
     def _schema(self) -> Any:
         return self._contexts.schema
@@ -142,25 +158,11 @@ def _is_memo(memo: Any) -> bool:
         return False
 
 
-def _column(values: Any, name: str) -> Floats:
-    try:
-        array = np.array(values, np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The {name} should be numbers: {error}.") from None
-    if array.ndim != 1 and array.shape[1:] != (1,):
-        raise InputError(f"The {name} should be one number for each round, and have shape {array.shape}.")
-    return array.ravel()
-
-
-def _require(values: Floats, is_good: np.ndarray, name: str, wanted: str) -> None:
-    for row in np.flatnonzero(~is_good)[:1]:
-        raise InputError(f"Row {row} of the log has the {name} {values[row]}: it should be {wanted}.")
-
-
-def serialise(player: Player, contexts: Contexts) -> bytes:
+def serialise(player: Player, contexts: Contexts, fitted: Any = ()) -> bytes:
     settings = {**player.settings._asdict(), "parts": player.settings.parts._asdict()}
     reading = {
         "d": contexts.d,
+        "fitted": fitted,
         "columns": contexts.columns.saved(),
         "profile": contexts.columns.watch.saved(),
         "encoder": contexts.encoder and contexts.encoder.to_dict(),
@@ -184,4 +186,4 @@ def from_bytes(content: bytes, what: str, seed: int | None = None) -> AutoLearne
         raise InputError(f"{what} is not a learner that can be loaded: {error}") from None
     if seed is not None:
         player.rng, player.open, player.owner = Key(seed, player.count).stream("copy"), set(), ""
-    return AutoLearner(player, contexts)
+    return AutoLearner(player, contexts, tree.get("fitted", ()))

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from pbco_dist.base.errors import InputError
-from pbco_dist.base.jit import LARGEST_FEATURE, Floats
+from pbco_dist.base.jit import LARGEST_FEATURE, Floats, Ints
+from pbco_dist.logs.log import Features
 from pbco_dist.tables.encoder import Encoder
-from pbco_dist.tables.frames import is_frame, is_row, named_columns
-from pbco_dist.tables.growing import MOST_COLUMNS, Growing
+from pbco_dist.tables.frames import as_dict, codes_of, distinct, is_frame, is_row, named_columns
+from pbco_dist.tables.growing import MOST_COLUMNS, MOST_LABELS, Growing
 
 
 class Contexts:
@@ -61,6 +62,19 @@ class Contexts:
         if is_frame(table):
             return self._vectors(np.column_stack([*map(np.asarray, named_columns(table).values())]), 2, may_grow)
         return np.array([self.one(row, may_grow)[1] for row in table]).reshape(-1, self.d)
+
+    def features(self, contexts: Floats, lumped: dict[str, Ints]) -> Features:
+        numbered = {f"feature {place}": [place] for place in range(contexts.shape[1])}
+        is_label = np.array(self.columns.is_label or [0] * contexts.shape[1], np.int64)
+        return Features(is_label, self.schema.places() or numbered, lumped)
+
+    def lumped(self, table: Any) -> dict[str, Ints]:
+        """Each row's own label, in the columns that have too many to tell apart."""
+        full = [own.name for own in self.schema.columns if own.has_rest or len(own.levels) == MOST_LABELS]
+        if is_frame(table):
+            return {name: distinct(own)[1] for name, own in named_columns(table).items() if name in full}
+        rows = [as_dict(row) if is_row(row) else {} for row in table] if full else []
+        return {name: codes_of(str(row.get(name)) for row in rows) for name in full}
 
     def is_newest_first(self, contexts: Floats) -> bool:
         """Whether some date falls in most of the steps from row to row, and none rises."""

@@ -23,7 +23,7 @@ from pbco_dist.problem.setting import Frame
 from pbco_dist.tables.frames import is_frame, is_row
 
 if TYPE_CHECKING:
-    from pbco_dist.library.estimate import Estimate
+    from pbco_dist.logs.estimate import Estimate
 
 _FLOAT64 = np.dtype(np.float64)
 
@@ -138,12 +138,20 @@ class Learner:
         actions = self._setting.predict_all(parameters[:-1], contexts) + frame.scale * parameters[-1]
         return actions.clip(frame.low, frame.high) if is_table(x) else min(max(actions.item(), frame.low), frame.high)
 
-    def fit(self, contexts: Any, actions: Any, losses: Any, densities: Any = None) -> "Learner":
-        """Learn from a log of any policy's rounds, oldest first. Only auto can."""
+    def fit(self, contexts: Any, actions: Any, losses: Any, densities: Any = None, groups: Any = None) -> "Learner":
+        """Learn from a log of any policy's rounds, oldest first. Only auto can.
+
+        Rounds with the same label in `groups`, such as a day, may share an action or a shock.
+        """
         raise self._only_auto("learn from a log")
 
-    def evaluate(self, contexts: Any, actions: Any, losses: Any, densities: Any = None) -> "Estimate":
-        """Estimate the greedy policy's mean loss from a log that it was not fitted to. Only auto can."""
+    def evaluate(
+        self, contexts: Any, actions: Any, losses: Any, densities: Any = None, groups: Any = None, policy: Any = None
+    ) -> "Estimate":
+        """Estimate the greedy policy's mean loss from a log that it was not fitted to. Only auto can.
+
+        `policy` is another one to judge: a number, or a function from one context to an action.
+        """
         raise self._only_auto("be judged on a log")
 
     @property

@@ -4,28 +4,37 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pbco_dist.base.errors import InputError, redact
+from pbco_dist.base.jit import Floats, Ints
 from pbco_dist.base.streams import Key
 from pbco_dist.learners.auto import Auto, logs
-from pbco_dist.learners.auto.actions import Range
-from pbco_dist.learners.auto.logs import Log
+from pbco_dist.library import log_input
 from pbco_dist.library.auto_learner import AutoLearner
 from pbco_dist.library.contexts import Contexts
-from pbco_dist.library.estimate import Estimate
-from pbco_dist.library.evaluation import require_exploration
+from pbco_dist.logs.estimate import Estimate
+from pbco_dist.logs.evaluation import evaluate, require_exploration
+from pbco_dist.logs.log import Log
+from pbco_dist.logs.review import review
+from pbco_dist.problem.actions import Range
 from pbco_dist.tables.dataset import Dataset, prepare
-from pbco_dist.tables.raw import Request, find
+from pbco_dist.tables.raw import Request, find, find_all
 from pbco_dist.tables.reader import UNREADABLE, read_table
+from pbco_dist.tables.values import fold
+
+_REWARD_NAME = re.compile(
+    r"(?!.*(loss|lost|cost|neg|miss)).*(revenue|reward|profit|sales|income|conversion|throughput|accuracy)"
+)
 
 
 @dataclass(frozen=True)
 class Lesson:
     learner: AutoLearner
     fitted: int  # rounds
-    held_out: Log
+    held_out: int
     estimate: Estimate | None
     doubt: str  # why there is no estimate
     notes: list[str]
@@ -44,43 +53,66 @@ def _as_flags(path: str, target_flag: str) -> Iterator[None]:
         raise InputError(redact(f"Cannot read {path}: {' '.join(str(error).split())[:300]}")) from None
 
 
-def read_log(path: str, request: Request, action: str, density: str | None, is_reward: bool) -> tuple[Dataset, Log]:
-    """`request.target` is the column of the costs or rewards."""
+def read_log(
+    path: str, request: Request, action: str, density: str | None, is_reward: bool, **roles: str | None
+) -> tuple[Dataset, Log]:
+    """`request.target` is the column of the costs or rewards. `roles` may name a `time` and a `group`."""
     with _as_flags(path, "--reward" if is_reward else "--loss"):
         table = read_table(path, request)
         beside = [find(table.names, name, key) for key, name in (("action", action), ("density", density)) if name]
-        if len({*beside, find(table.names, request.target, "target")} & table.columns.keys()) <= len(beside):
-            raise InputError("The action, the loss and the density should be different columns, and none dropped.")
-        dataset = prepare(table, request, beside)
+        places = {key: find(table.names, name, key) for key, name in roles.items() if name}
+        used = {*beside, *places.values(), find(table.names, request.target, "target")}
+        if len(used - find_all(table.names, request.drop)) <= len(beside) + len({*places.values()}):
+            raise InputError("The action, loss, density, time and group should be different columns, and none dropped.")
+        dataset = prepare(table, request, beside, **places)
     (contexts, told), (actions, *densities) = dataset.arrays, dataset.beside
-    if missing := np.count_nonzero(np.isnan(actions)):
-        raise InputError(f"{missing:,} row(s) have a loss and no {action!r}. Remove them, or fill them in.")
-    chances = densities[0] if densities and not np.isnan(densities[0]).all() else None
-    notes = (note.replace("adversary.", "--").replace("Playing", "Using") for note in dataset.notes)
-    return replace(dataset, notes=tuple(notes)), Log(contexts, actions, -told if is_reward else told, chances)
+    for values, name in ((actions, action), (dataset.times, roles.get("time"))):
+        if missing := values is not None and np.count_nonzero(np.isnan(values)):
+            raise InputError(f"{missing:,} row(s) have a loss and no {name!r}. Remove them, or fill them in.")
+    notes = [note.replace("adversary.", "--").replace("Playing", "Using") for note in dataset.notes]
+    if blank := np.count_nonzero(np.isnan(told)):
+        notes.append(f"{blank:,} round(s) have no {request.target!r}. They are left out, if they were lost by chance.")
+    if not is_reward and _REWARD_NAME.match(fold(request.target)) and np.nanmin(told) >= 0:
+        notes.append(f"Warning: {request.target!r} sounds like a reward. If higher is better, pass it as --reward.")
+    log = Log(contexts, actions, -told if is_reward else told, densities[0] if densities else None, dataset.groups)
+    return replace(dataset, notes=tuple(notes)), log
 
 
 def learn(dataset: Dataset, log: Log, algorithm: Auto, action_range: Range | None, share: float, seed: int) -> Lesson:
-    """A random `share` of the rounds is held out."""
+    """A random `share` of the rounds, or of their groups, is held out."""
     if not np.ptp(log.actions):
         raise InputError(f"The log has no exploration: it always played {log.actions[0]:.6g}.")
-    action_range = action_range or (float(log.actions.min()), float(log.actions.max()))
-    algorithm.check(action_range, None)
-    player = algorithm.player(action_range, Key(seed, 0))
-    learner, notes = AutoLearner(player, contexts := Contexts(log.contexts.shape[1], dataset.encoder)), []
-    log = learner.checked_log(*log)
-    require_exploration(log.take(slice(-100_000, None)), player.actions, player.label_flags(log.contexts))
-    if contexts.is_newest_first(log.contexts):
-        log, notes = log.take(slice(None, None, -1)), ["The log has its newest row first, so it is read from its end."]
-    is_held_out = Key(seed, 0).stream("split").random(len(log.losses)) < share
-    learner.fit(*log.take(~is_held_out))
-    fitted, held_out = int(np.count_nonzero(~is_held_out)), log.take(is_held_out)
+    played = np.append(log.actions, algorithm.choices or ())
+    algorithm.check(action_range := action_range or (float(played.min()), float(played.max())), None)
+    player, contexts = algorithm.player(action_range, Key(seed, 0)), Contexts(log.contexts.shape[1], dataset.encoder)
+    log, notes = log_input.checked(log, player.actions.range, algorithm.failure_loss), []
+    rows: Any = slice(None) if dataset.times is None else np.argsort(dataset.times, kind="stable")
+    if dataset.times is None and contexts.is_newest_first(log.contexts):
+        rows, notes = slice(None, None, -1), ["The log has its newest row first, so it is read from its end."]
+    features = contexts.features(log.contexts, {name: own[rows] for name, own in dataset.lumped.items()})
+    found = review(log.take(rows), player.actions, features)
+    if "missing" in found.concerns:
+        raise InputError(found.concerns["missing"])
+    require_exploration(found)
+    units, rng = found.log.units, Key(seed, 0).stream("split")
+    is_held_out = (rng.random(len(units)) if found.log.groups is None else _by_group(units, rng)) < share
+    fitted, learner = int(np.count_nonzero(~is_held_out)), AutoLearner(player, contexts)
+    if fitted in (0, len(units)):
+        raise InputError(f"The log has {units.max() + 1} group(s): too few to hold out a share of {share:g}.")
+    learner.learn_from(found.take(~is_held_out))
     if fitted > (most := logs.most_rounds(log.contexts.shape[1])):
-        notes, fitted = (
-            [*notes, f"auto learns from the latest {most:,} rounds of a log, and leaves out the others."],
-            most,
-        )
+        fitted = most
+        notes.append(f"auto learns from the latest {most:,} rounds of a log, and leaves out the others.")
+    if player.levels and not algorithm.choices:
+        notes.append(f"The log has only {len(player.levels)} actions, so the learner's best ones are among those.")
+    held_out = found.take(is_held_out)
     try:
-        return Lesson(learner, fitted, held_out, learner.evaluate(*held_out), "", notes)
+        estimate, doubt = evaluate(held_out, player.greedy(held_out.log.contexts)), ""
     except InputError as error:
-        return Lesson(learner, fitted, held_out, None, str(error), notes)
+        estimate, doubt = None, str(error)
+    return Lesson(learner, fitted, len(held_out.log.losses), estimate, doubt, notes)
+
+
+def _by_group(units: Ints, rng: np.random.Generator) -> Floats:
+    """A uniform number for each round's group. They are evenly spaced, so that few groups are split as asked."""
+    return ((rng.permutation(units.max() + 1) + 0.5) / (units.max() + 1))[units]

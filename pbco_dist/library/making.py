@@ -21,6 +21,8 @@ from pbco_dist.problem.losses import LOSSES
 from pbco_dist.problem.models import MODELS
 from pbco_dist.problem.setting import Setting
 
+_USUAL_RANGE = (-1.0, 1.0)
+
 
 class _Arguments(Spec):
     d: Count | None
@@ -39,7 +41,7 @@ def make_learner(
     d: int | None = None,
     horizon: int | None = None,
     seed: int = 0,
-    action_range: tuple[float, float] = (-1.0, 1.0),
+    action_range: tuple[float, float] = _USUAL_RANGE,
     *,
     loss: str | dict[str, Any] = "squared",
     model: str | dict[str, Any] = "linear",
@@ -89,8 +91,11 @@ def _make_auto(algorithm: Auto, given: _Arguments) -> Learner:
     from pbco_dist.library.auto_learner import AutoLearner
     from pbco_dist.library.contexts import Contexts
 
-    algorithm.check(given.action_range, given.d)
-    player = algorithm.player(given.action_range, Key(given.seed, 0), given.horizon)
+    action_range = given.action_range
+    if action_range == _USUAL_RANGE and len(set(algorithm.choices or ())) > 1:
+        action_range = min(algorithm.choices or ()), max(algorithm.choices or ())
+    algorithm.check(action_range, given.d)
+    player = algorithm.player(action_range, Key(given.seed, 0), given.horizon)
     return AutoLearner(player, Contexts(given.d))
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -33,13 +33,19 @@ class Dataset:
     # For a log: the numeric columns that are neither target nor feature, and each used column's own values.
     beside: tuple[Floats, ...] = ()
     values: tuple[np.ndarray, ...] = ()
+    lumped: dict[str, np.ndarray] = field(default_factory=dict)  # see `kinds.Used`
+    times: np.ndarray | None = None
+    groups: np.ndarray | None = None
 
 
-def prepare(table: RawTable, request: Request, beside: Sequence[int] = ()) -> Dataset:
+def prepare(
+    table: RawTable, request: Request, beside: Sequence[int] = (), time: int | None = None, group: int | None = None
+) -> Dataset:
+    """The last three are for a log. Its rows that have an action, the first of `beside`, may lack the target."""
     goal = find(table.names, request.target, "target")
     dropped = find_all(table.names, request.drop)
     labelled = {find(table.names, name, "categories") for name in request.categories}
-    table, target, warning = _data_rows(table, goal)
+    table, target, warning = _data_rows(table, goal, beside[:1])
     columns = {index: Cells(table, index, index in beside) for index in table.columns.keys() - {goal} - dropped}
     evidence = Evidence(
         [target, *(cells for index, cells in columns.items() if index not in labelled)], request, table.separator
@@ -50,6 +56,9 @@ def prepare(table: RawTable, request: Request, beside: Sequence[int] = ()) -> Da
     notes, warnings, parts = [*table.notes, *_account(table)], [warning, doubt], []
     wild_target, absent, aside = _wild(target, targets), table.absent, _aside(table)
     others: list[Floats] = []
+    lumped: dict[str, np.ndarray] = {}
+    times = None if time is None else kinds.ranks(columns[time], evidence)
+    groups = None if group is None else columns[group].codes
     for cells in (columns[index] for index in beside):
         amounts, how, doubt = _amounts(cells, evidence, "is not a number.")
         others, warnings = [*others, amounts], [*warnings, doubt]
@@ -57,6 +66,10 @@ def prepare(table: RawTable, request: Request, beside: Sequence[int] = ()) -> Da
     for index, name in enumerate(table.names):
         if index in dropped:
             notes.append(f"Dropped {name!r}: named in adversary.drop.")
+        elif index in (time, group):
+            notes.append(
+                f"Used {name!r} for the {'order' if index == time else 'groups'} of the rounds, and not as context."
+            )
         elif index in aside:
             notes += [f"Dropped column {index + 1}, {name!r}: notes beside the table."] * bool(
                 columns[index].is_present.any()
@@ -66,6 +79,7 @@ def prepare(table: RawTable, request: Request, beside: Sequence[int] = ()) -> Da
             notes.append(f"{'Used' if used.parts else 'Dropped'} {name!r}: {used.remark}.")
             warnings.append(used.warning)
             parts += used.parts
+            lumped |= {name: used.lumped} if beside and used.lumped is not None else {}
     del table, target, columns, evidence  # their text is as large as the file
     pa.default_memory_pool().release_unused()
     contexts, encoder = _standardise(parts, len(targets), bool(beside), absent)
@@ -77,7 +91,19 @@ def prepare(table: RawTable, request: Request, beside: Sequence[int] = ()) -> Da
     notes += [f"Warning: {text}" for text in warnings if text]
     values = tuple(own for _, own in parts) if beside else ()
     short = digest.hexdigest()[:16]
-    return Dataset((contexts, targets), encoder, norm, short, tuple(notes), wild_target, tuple(others), values)
+    return Dataset(
+        (contexts, targets),
+        encoder,
+        norm,
+        short,
+        tuple(notes),
+        wild_target,
+        tuple(others),
+        values,
+        lumped,
+        times,
+        groups,
+    )
 
 
 def _aside(table: RawTable) -> list[int]:
@@ -102,7 +128,7 @@ def _amounts(cells: Cells, evidence: Evidence, complaint: str) -> tuple[Floats, 
     return values, how if is_as_written else f"{how} ({cells.cell(row)!r} is {values[row]:.10g})", warning
 
 
-def _data_rows(table: RawTable, goal: int) -> tuple[RawTable, Cells, str]:
+def _data_rows(table: RawTable, goal: int, action: Sequence[int]) -> tuple[RawTable, Cells, str]:
     name = table.names[goal]
     if pa.types.is_nested(table.columns[goal].type):
         raise InputError(f"adversary.target: {name!r} holds lists or records, and should hold one number a row.")
@@ -111,9 +137,11 @@ def _data_rows(table: RawTable, goal: int) -> tuple[RawTable, Cells, str]:
         raise InputError("adversary.path: the table has a header and no rows.")
     target = Cells(table, goal, is_amount=True)
     if not target.is_present.all():
-        table = table.without(np.flatnonzero(~target.is_present), f"no {name!r}")
+        played = [own for index in action for own in Cells(table, index, True).as_numbers.values.values()]
+        is_round = np.any([target.is_present, *(own == own for own in played)], axis=0)
+        table = table.without(np.flatnonzero(~is_round), f"no {name!r}")
         target = Cells(table, goal, is_amount=True)
-    if len(table.lines) < 2:
+    if np.count_nonzero(target.is_present) < 2:
         raise InputError(f"adversary.target: {name!r} has fewer than two values.")
     readings = target.as_numbers.values.values()
     with np.errstate(all="ignore"):

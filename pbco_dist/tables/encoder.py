@@ -86,10 +86,17 @@ class Encoder:
             column.write_features(own, features[first : (first := first + column.width)])
         return np.ascontiguousarray((features.T - self._means) / self._scales)
 
+    def places(self) -> dict[str, list[int]]:
+        """In a context, by the name of the table's column."""
+        found: dict[str, list[int]] = {}
+        first = 1
+        for column in self.columns:
+            found.setdefault(column.name, []).extend(range(first, first := first + column.width))
+        return found
+
     def times(self) -> list[int]:
         """The places in a context that hold a date."""
-        firsts = np.cumsum([1, *(column.width for column in self.columns)]).tolist()
-        return [first for first, own in zip(firsts, self.columns, strict=False) if own.kind == "date"]
+        return [self.places()[own.name][0] for own in self.columns if own.kind == "date"]
 
     def to_dict(self) -> dict[str, Any]:
         saved = {"means": self._means[1:].tolist(), "scales": self._scales[1:].tolist(), "absent": self.absent}

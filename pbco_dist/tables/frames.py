@@ -1,12 +1,13 @@
 """Tables in memory, from pandas, polars or Arrow, as named columns."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from pbco_dist.base.errors import InputError
-from pbco_dist.base.jit import Floats
+from pbco_dist.base.jit import Floats, Ints
+from pbco_dist.tables.values import plain
 
 DATE_INDEX = "date index"
 
@@ -49,6 +50,12 @@ def rows_of(table: Any) -> Any:
     if hasattr(table, "to_pylist"):
         return table.to_pylist()
     return table.to_dicts() if hasattr(table, "to_dicts") else table.to_dict("records")
+
+
+def codes_of(labels: Iterable[Any]) -> Ints:
+    """The same number for equal labels, and for all missing ones."""
+    codes: dict[Any, int] = {}
+    return np.array([codes.setdefault(plain(own), len(codes)) for own in labels], np.int64)
 
 
 def _as_arrow(column: Any) -> Any:

@@ -55,6 +55,14 @@ class Growing:
             self._dates.add(date)
         return len(self.columns) - 1
 
+    def places(self) -> dict[str, list[int]]:
+        """In a context, by key."""
+        found: dict[str, list[int]] = {}
+        for place, column in enumerate(self.columns):
+            date = column.name.rpartition(".")[0]
+            found.setdefault(date if date in self._dates else column.name, []).append(place)
+        return found
+
     def times(self) -> list[int]:
         """The places in a context that hold a date."""
         return [self._numbers[name] for name in self._dates]

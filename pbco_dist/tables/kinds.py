@@ -37,6 +37,7 @@ class Used(NamedTuple):
     parts: list[tuple[Column, np.ndarray]]
     remark: str
     warning: str = ""
+    lumped: np.ndarray | None = None  # each row's own label, if the rest share a feature
 
 
 def classify(cells: Cells, evidence: Evidence) -> Used:
@@ -74,6 +75,15 @@ def classify(cells: Cells, evidence: Evidence) -> Used:
         ):
             raise cells.refuse(row, problem)
     return category(cells)
+
+
+def ranks(cells: Cells, evidence: Evidence) -> np.ndarray:
+    """Values that put a column of dates or numbers in order."""
+    if readings := cells.complete(cells.as_numbers):
+        return readings[evidence.mark(cells)]
+    if readings := cells.complete(cells.as_dates):
+        return readings.get(evidence.order(cells), next(iter(readings.values())))
+    raise cells.refuse(_stranger(cells, cells.as_dates, 0) or 0, "is no date or number, as a time must be.")
 
 
 def _stranger(cells: Cells, readings: Readings, least: float) -> int | None:
@@ -246,4 +256,4 @@ def category(cells: Cells) -> Used:
     twins = [label for label in counts if label not in places and spelt(label) in meanings]
     column = Column(cells.name, "category", levels=list(places), has_rest=len(counts) > len(places), twins=twins)
     codes = np.array([places.get(label, len(places)) for label in labels], np.int8)
-    return Used([(column, codes[cells.codes])], remark)
+    return Used([(column, codes[cells.codes])], remark, lumped=cells.codes if column.has_rest else None)

@@ -74,7 +74,8 @@ class Watch:
         fits = self._fits(self._profile(sample[None]))
         if learns:
             blocks = sample.reshape(-(-len(sample) // _BLOCK), min(len(sample), _BLOCK), values.shape[1])
-            self._learn(self._profile(blocks) * fits)
+            self._known *= fits  # a learner that is fitted to changed rows expects those from now on
+            self._learn(self._profile(blocks))
             self._levels = self._late_levels = [len(column.levels) for column in self._columns]
 
     def _profile(self, values: Floats) -> Floats:

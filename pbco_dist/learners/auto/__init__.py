@@ -3,9 +3,10 @@
 from typing import TYPE_CHECKING, ClassVar, Literal
 
 from pbco_dist.base.errors import InputError
+from pbco_dist.base.spec import Positive
 from pbco_dist.base.streams import Key
 from pbco_dist.learners.algorithm import Algorithm, Plan
-from pbco_dist.learners.auto.actions import Actions, Range
+from pbco_dist.problem.actions import Actions, Range
 from pbco_dist.problem.setting import Setting
 from pbco_dist.tables.growing import MOST_COLUMNS
 
@@ -22,6 +23,8 @@ class Auto(Algorithm):
     initial: float | None = None
     scale: Literal["linear", "log"] = "linear"
     integer: bool = False
+    step: Positive | None = None
+    choices: tuple[float, ...] | None = None
     failure_loss: float | None = None
     curves: bool = True
     trees: bool = True
@@ -34,7 +37,7 @@ class Auto(Algorithm):
     plateaus: bool = True
 
     def check(self, action_range: Range, d: int | None) -> None:
-        low, high = Actions(action_range, self.scale == "log", self.integer).range
+        low, high = Actions(action_range, self.scale == "log", self.integer, self.step, self.choices).range
         if self.initial is not None and not low <= self.initial <= high:
             raise InputError(f"initial={self.initial} is outside the action range, [{low:.6g}, {high:.6g}].")
         if d and d > MOST_COLUMNS:
@@ -55,4 +58,4 @@ class Auto(Algorithm):
         parts = Parts(**{name: getattr(self, name) for name in Parts._fields})
         is_log = self.scale == "log"
         settings = Settings(action_range, self.initial, is_log, self.integer, self.failure_loss, parts, horizon)
-        return Player(settings, key.stream("learner"))
+        return Player(settings._replace(step=self.step, choices=self.choices), key.stream("learner"))

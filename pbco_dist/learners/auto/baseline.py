@@ -3,10 +3,10 @@
 import numpy as np
 
 from pbco_dist.base.jit import Floats, Ints
-from pbco_dist.learners.auto import additive
 from pbco_dist.learners.auto.belief import Baseline
-from pbco_dist.learners.auto.design import Design
-from pbco_dist.learners.auto.shape import NODES, Spots
+from pbco_dist.regression import additive
+from pbco_dist.regression.design import Design
+from pbco_dist.regression.shape import NODES, Spots
 
 BLOCK = 32  # rounds, within which the time adds the same to every loss
 

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pbco_dist.base.jit import Floats
-from pbco_dist.learners.auto import kernels, shape
-from pbco_dist.learners.auto.design import places_of, table_sums
-from pbco_dist.learners.auto.kernels import Doubts, Knots, Policy
-from pbco_dist.learners.auto.shape import Shape, Spots
-from pbco_dist.learners.auto.trees import NO_FOREST
+from pbco_dist.learners.auto import kernels
+from pbco_dist.learners.auto.kernels import Doubts, Policy
+from pbco_dist.regression import shape
+from pbco_dist.regression.design import places_of, table_sums
+from pbco_dist.regression.kernels import Knots
+from pbco_dist.regression.shape import Shape, Spots
+from pbco_dist.regression.trees import NO_FOREST
 
 BINS = 20  # into which the action range is split, for the search of far actions
 

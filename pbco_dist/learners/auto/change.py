@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from pbco_dist.base.jit import Floats
-from pbco_dist.learners.auto.additive import EVIDENCE, scores_of
 from pbco_dist.learners.auto.baseline import BLOCK
-from pbco_dist.learners.auto.design import Design
 from pbco_dist.learners.auto.ideal import Steps
+from pbco_dist.regression.additive import EVIDENCE, scores_of
+from pbco_dist.regression.design import Design
 
 _CERTAIN = 4.0  # standard errors. These tests are repeated all the time, so they ask for more than the others.
 _SLACK = 0.1  # of the noise's deviation: a smaller rise of the loss is not worth an early refit
@@ -42,9 +42,20 @@ def review(
     start = count - min(max(new, BLOCK, count // _PIECES**2), count // 4)
     if rise := _rise(residuals * relevance + levels, start):
         by_context = _disagreement(design, residuals, 1 / variances, start)[1:].max(initial=0)
+        forgotten = max(forgotten, _lasting_step(residuals * relevance + levels, rise))
         forgotten = max(forgotten, start if by_context > 2 else count // 2 * (by_context > 1))
     means = levels[count % _PIECES :].reshape(_PIECES, -1).mean(axis=1)
     return int(forgotten), max(rise, float(means[0] - means[-1]))
+
+
+def _lasting_step(values: Floats, rise: float) -> int:
+    """Where the losses stepped up, if that was long ago. Until those rounds are forgotten, exploration stays wide."""
+    count = len(values)
+    before = np.arange(1, count)
+    sums, sizes = np.cumsum(values.mean() - values)[:-1], before * (count - before) / count
+    place = int(np.argmax(sums / np.sqrt(sizes)))
+    is_lasting = count - place > max(2 * _PIECES * BLOCK, count / _PIECES)
+    return place + 1 if is_lasting and sums[place] / sizes[place] > rise else 0
 
 
 def _rise(residuals: Floats, start: int) -> float:

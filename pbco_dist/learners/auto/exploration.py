@@ -14,7 +14,7 @@ import numpy as np
 from pbco_dist.base.jit import Floats
 from pbco_dist.learners.auto.belief import BINS
 from pbco_dist.learners.auto.groups import Groups
-from pbco_dist.learners.auto.shape import NODES, Shape, Spots
+from pbco_dist.regression.shape import NODES, Shape, Spots
 
 # With p parameters, n losses and noise of variance v, the budget is this times √(p·v/n). On a parabola 0.35 gives
 # the least regret. Twice that costs a quarter more, and shows the shape four times as clearly.

@@ -7,7 +7,7 @@ import numpy as np
 from pbco_dist.base.jit import Floats, Ints
 from pbco_dist.learners.auto import kernels
 from pbco_dist.learners.auto.belief import BINS, group_shape
-from pbco_dist.learners.auto.design import Design
+from pbco_dist.regression.design import Design
 
 
 def bins_of(actions: Floats) -> Ints:

@@ -63,6 +63,15 @@ class History:
     def in_order(self) -> Floats:
         return self.rows[np.argsort(self.rows[:, 0], kind="stable")]
 
+    def sharing(self) -> float:
+        """How many of the latest rounds in a row have one loss, if no others have it."""
+        losses = self.rows[-4096:, DELAY - 1]
+        starts = np.flatnonzero(np.diff(losses, prepend=np.nan) != 0)
+        lengths = np.diff(starts, append=len(losses))
+        # Many runs show that, or two that are long and equally so.
+        is_clear = 8 <= len(starts) <= len(losses) / 2 or (len(starts) > 1 and lengths.min() == lengths.max() >= 8)
+        return len(losses) / len(starts) if is_clear and len(np.unique(losses)) > 0.9 * len(starts) else 1.0
+
     def forget_before(self, number: float) -> None:
         kept = self.rows[self.rows[:, 0] >= number]
         self._room, self.size = kept, len(kept)

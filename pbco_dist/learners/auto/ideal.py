@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pbco_dist.base.jit import Floats
-from pbco_dist.learners.auto import additive, kernels, trees
-from pbco_dist.learners.auto.additive import Additive
 from pbco_dist.learners.auto.belief import Aims
-from pbco_dist.learners.auto.design import Design
 from pbco_dist.learners.auto.history import Rounds
-from pbco_dist.learners.auto.kernels import Forest
-from pbco_dist.learners.auto.shape import Shape, Spots
+from pbco_dist.regression import additive, kernels, trees
+from pbco_dist.regression.additive import Additive
+from pbco_dist.regression.design import Design
+from pbco_dist.regression.kernels import Forest
+from pbco_dist.regression.shape import Shape, Spots
 
 _INERTIA = 0.07  # the share of all weight that holds the policy as it is, for contexts where no round shows a slope
 _LONGEST_STEP = 1.5  # in one refit, in deviations of the exploration that informs it
@@ -31,6 +31,12 @@ def steps(rounds: Rounds, aims: Aims, found: Shape, spots: Spots, residuals: Flo
     contrasts[np.abs(contrasts) < 1e-6 * np.abs(contrasts).max()] = 0
     weights = 2 * relevance * contrasts**2 / (spots.read(found.variances) + mirrored.read(found.variances))
     return Steps(np.divide(-residuals, contrasts, out=np.zeros(len(weights)), where=weights > 0), weights)
+
+
+def shows_a_slope(rounds: Rounds) -> bool:
+    """Whether the draws clearly matter to the losses, by a test that needs no model."""
+    pulls = (rounds.losses - rounds.losses.mean()) * (rounds.actions - rounds.mirrors)
+    return bool(abs(pulls.sum()) > additive.EVIDENCE * np.linalg.norm(pulls))
 
 
 def damped(given: Steps, aims: Aims) -> Steps:

@@ -10,15 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pbco_dist.base.jit import Floats, Ints
-from pbco_dist.learners.auto import additive, baseline, change, exploration, ideal, noise_scale, search, shape, trees
-from pbco_dist.learners.auto.additive import Additive
+from pbco_dist.learners.auto import baseline, change, exploration, ideal, noise_scale, search
 from pbco_dist.learners.auto.belief import Aims, Baseline, Belief, even_doubts
-from pbco_dist.learners.auto.design import SAMPLE, Design, sampled
 from pbco_dist.learners.auto.groups import Groups
 from pbco_dist.learners.auto.history import Rounds
 from pbco_dist.learners.auto.ideal import Steps
-from pbco_dist.learners.auto.kernels import MARGIN, Doubts, Forest, Policy
-from pbco_dist.learners.auto.shape import Shape, Spots
+from pbco_dist.learners.auto.kernels import MARGIN, Doubts, Policy
+from pbco_dist.regression import additive, shape, trees
+from pbco_dist.regression.additive import Additive
+from pbco_dist.regression.design import SAMPLE, Design, sampled
+from pbco_dist.regression.kernels import Forest
+from pbco_dist.regression.shape import Shape, Spots
 
 _ROWS_FOR_CURVES, _ROWS_FOR_SCALE, _ROWS_FOR_TREES = 100, 500, 1000
 _CAPPED = 3  # so many of the largest losses, and of the smallest, count as the next one: they may be freaks

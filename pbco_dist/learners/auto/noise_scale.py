@@ -3,10 +3,10 @@
 import numpy as np
 
 from pbco_dist.base.jit import Floats
-from pbco_dist.learners.auto import additive, shape
-from pbco_dist.learners.auto.additive import EVIDENCE, Additive
-from pbco_dist.learners.auto.design import Design
-from pbco_dist.learners.auto.shape import Shape
+from pbco_dist.regression import additive, shape
+from pbco_dist.regression.additive import EVIDENCE, Additive
+from pbco_dist.regression.design import Design
+from pbco_dist.regression.shape import Shape
 
 _LARGEST_LOG_SCALE = 2.0  # a wider span would let the policy's own errors pass for noise
 # If the noise's mean size is below this share of its deviation, rare events make it: in scales, and without them.

@@ -8,27 +8,28 @@ import numpy as np
 
 from pbco_dist.base.jit import Floats, entry
 from pbco_dist.base.threads import one_quiet_thread
-from pbco_dist.learners.auto import SHORT_GAME, belief, change, kernels, method, process, regression, saved, trees
-from pbco_dist.learners.auto.actions import Actions, Range
-from pbco_dist.learners.auto.additive import EVIDENCE
+from pbco_dist.learners.auto import SHORT_GAME, belief, change, ideal, kernels, method, process, saved
 from pbco_dist.learners.auto.baseline import BLOCK
 from pbco_dist.learners.auto.belief import BINS, Belief
-from pbco_dist.learners.auto.design import Design
 from pbco_dist.learners.auto.history import CONTEXT, DELAY, History, Rounds
 from pbco_dist.learners.auto.lottery import Lottery, within
 from pbco_dist.learners.auto.method import Limits, Parts
 from pbco_dist.learners.auto.process import Process
 from pbco_dist.learners.decision import Decision
+from pbco_dist.problem.actions import Actions, Range
+from pbco_dist.regression import plain, trees
+from pbco_dist.regression.additive import EVIDENCE
+from pbco_dist.regression.design import Design
 
 # Deviations of the exploration, as shares of the action range.
 WIDEST, NARROWEST = 0.3, 1e-6
 _NEAR_INITIAL, _GENTLE_ROUNDS = 0.01, 10  # from `initial`, the deviation grows at most as √(1 + losses / the second)
-_INTEGER_DEVIATION = 0.22  # the least, in steps: a neighbour is then tried at least once in 50 rounds
+_STEP_DEVIATION = 0.22  # the least, in steps: a neighbour is then tried at least once in 50 rounds
 # Few losses can look more certain than they are, so after n the deviation is at least _AT_FIRST / n^_HASTE.
 _AT_FIRST, _HASTE = 2.3, 1.3
 _LEEWAY = 20.0  # for freak losses in a short game, whose extremes are what it has explored for
 
-FIRST_REFIT = 8  # losses
+FIRST_REFIT, _OWN_EVIDENCE = 8, 200  # losses
 _PACE, _SLOWING = 0.02, 1.3  # a refit on n rounds lasts for _PACE · n^_SLOWING more
 # A loss counts as on its way for as long as any has taken. A young learner may not have seen a slow one yet, so if
 # more than a few are overdue, it waits for this many decisions.
@@ -43,6 +44,8 @@ class Settings(NamedTuple):
     failure_loss: float | None
     parts: Parts
     horizon: int | None = None
+    step: float | None = None
+    choices: tuple[float, ...] | None = None
 
 
 @functools.cache
@@ -56,7 +59,9 @@ class Player:
 
     def __init__(self, settings: Settings, rng: np.random.Generator) -> None:
         self.settings, self.rng = settings, rng
-        self.actions = Actions(settings.action_range, settings.is_log, settings.is_integer)
+        self.actions = Actions(
+            settings.action_range, settings.is_log, settings.is_integer, settings.step, settings.choices
+        )
         first = (0.5, 0.22) if settings.initial is None else (self.actions.to_unit(settings.initial), _NEAR_INITIAL)
         self.model: Belief | Process = belief.start(*first)
         self.history = History(np.empty((0, CONTEXT)))
@@ -64,6 +69,8 @@ class Player:
         self.open: set[int] = set()
         self.count = self.observed = self.logged = 0
         self.owner = ""
+        self.sharing = 1.0  # how many decisions in a row get the same loss
+        self.levels: list[float] = []  # all that its logs played, if those were few
         self.refit_at, self.watched, self.level, self.unease = FIRST_REFIT, 0, math.nan, 0.0
         self._prepare()
 
@@ -110,8 +117,8 @@ class Player:
         usual = model.shape.unit * width
         deviation = within(usual if usual > doubt else doubt, 0.0, self._widest)
         centre = within(centre + model.lean * (deviation - usual), low, high)
-        if self.actions.is_integer:
-            deviation = max(deviation, _INTEGER_DEVIATION * self.actions.step(centre))
+        if self.actions.is_stepped:
+            deviation = max(deviation, _STEP_DEVIATION * self.actions.step(centre))
         return Lottery(centre, deviation, chances.tolist(), share)
 
     def _anywhere(self, model: Process, x: Floats, low: float, high: float) -> Lottery:
@@ -164,16 +171,20 @@ class Player:
         with one_quiet_thread():
             best = self.model.greedy(rounds.contexts)
             design = Design(rounds.contexts, self.label_flags(rounds.contexts))
-            found = regression.additive_fit(design, best)
+            found = plain.additive_fit(design, best)
         deviation = np.median(np.abs(rounds.actions - found.fitted)).clip(1 / len(best), self._widest)
         return belief.following(design.knots, found.table, found.intercept, float(deviation))
 
     def refitted(self, old: Belief, rounds: Rounds, parts: Parts | None = None, widest: float = WIDEST) -> Belief:
         if len(rounds.losses) < FIRST_REFIT:
             return old
+        if self.sharing > 1 and self.settings.initial is not None and not ideal.shows_a_slope(rounds):
+            return belief.start(self.actions.to_unit(self.settings.initial), self._care())._replace(
+                rows=len(rounds.losses)
+            )
         narrowest = max(NARROWEST, _AT_FIRST / len(rounds.losses) ** _HASTE)
-        if self.actions.is_integer:
-            narrowest = max(narrowest, _INTEGER_DEVIATION * self.actions.step(float(np.median(rounds.actions))))
+        if self.actions.is_stepped:
+            narrowest = max(narrowest, _STEP_DEVIATION * self.actions.step(float(np.median(rounds.actions))))
         widest = min(widest, self._care())
         limits = Limits(min(narrowest, widest), widest, EVIDENCE * self._care())
         with one_quiet_thread():
@@ -183,15 +194,21 @@ class Player:
         """The largest deviation that `initial` allows."""
         if self.settings.initial is None:
             return math.inf
-        return _NEAR_INITIAL * math.sqrt(1 + self.observed / _GENTLE_ROUNDS)
+        return _NEAR_INITIAL * math.sqrt(1 + self.observed / self.sharing**2 / _GENTLE_ROUNDS)
 
     def label_flags(self, contexts: Floats) -> np.ndarray:
         return np.array(self.is_label or [0] * contexts.shape[1], np.int64)
 
     def greedy(self, contexts: Floats, allowed: Range | None = None) -> Floats:
-        return self.actions.all_nearest(self.latest().greedy(contexts), allowed or self.actions.range)
+        """Until it has rounds of its own between a log's levels, it has evidence only for those."""
+        actions, allowed = self.actions, allowed or self.actions.range
+        if self.levels and self.observed - self.logged < _OWN_EVIDENCE:
+            levels = [own for own in self.levels if allowed[0] <= own == actions.snapped(own) <= allowed[1]]
+            actions = actions.on(np.array(levels)) if levels else actions
+        return actions.all_nearest(self.latest().greedy(contexts), allowed)
 
     def adopt(self, new: Belief | Process) -> None:
+        self.sharing = self.history.sharing()
         self.model, self.level, self.unease, self.watched = new, math.nan, 0.0, self.observed
         self.refit_at = self.observed + 1
         if isinstance(new, Belief) and not self.is_short():
@@ -230,23 +247,35 @@ class Player:
         means, deviations = old.expect(batch.contexts, batch.actions)
         surprises = batch.losses - means
         if change.has_jumped(surprises, deviations, 0.0 if math.isnan(self.level) else self.level):
-            wider = old.shape.moved(0.0, min(WIDEST / EVIDENCE, self._widest))
-            self.adopt(old._replace(shape=wider, rows=0, loss_unit=0.0, first_number=self.count + 1.0))
+            self.adopt(self.restarted(old))
         else:
             self.level = float(np.sort(surprises)[len(surprises) // 2])
             self.unease = change.unease(self.unease, surprises, deviations)
             if self.unease > 1 and self.count - old.last_number > old.rows / BLOCK:
                 self.refit_at = min(self.refit_at, self.observed)
 
+    def restarted(self, old: Belief) -> Belief:
+        """After a jump, it keeps only its policy."""
+        wider = old.shape.moved(0.0, min(WIDEST / EVIDENCE, self._widest))
+        return old._replace(shape=wider, rows=0, loss_unit=0.0, first_number=self.count + 1.0)
+
     def snapshot(self) -> dict[str, Any]:
         plain = ("is_label", "count", "observed", "logged", "owner", "refit_at", "watched", "level", "unease")
-        state = {**saved.as_data(self.model), "history": self.history.rows, "open": sorted(self.open)}
+        state = {
+            **saved.as_data(self.model),
+            "history": self.history.rows,
+            "levels": self.levels,
+            "sharing": self.sharing,
+            "open": sorted(self.open),
+        }
         return {**{name: getattr(self, name) for name in plain}, **state, "rng": self.rng.bit_generator.state}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.rng.bit_generator.state = state["rng"]
         self.model, self.history = saved.from_data(state), History(np.array(state["history"], np.float64))
         self.open, self.is_label = set(state["open"]), list(state["is_label"])
+        self.levels = list(state.get("levels", ()))
+        self.sharing = state.get("sharing", 1.0)
         for name in ("count", "observed", "logged", "owner", "refit_at", "watched", "level", "unease"):
             setattr(self, name, state[name])
         self._prepare()

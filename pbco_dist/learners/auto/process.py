@@ -16,9 +16,9 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from pbco_dist.base.jit import Floats, Ints
-from pbco_dist.learners.auto import kernels
-from pbco_dist.learners.auto.design import Design, places_of
 from pbco_dist.learners.auto.lottery import Lottery
+from pbco_dist.regression import kernels
+from pbco_dist.regression.design import Design, places_of
 
 _CANDIDATES = 161  # actions that are compared
 _OPTIMISM = 1.5  # standard deviations that are taken off an action's mean loss

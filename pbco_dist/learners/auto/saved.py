@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from pbco_dist.learners.auto.belief import BINS, Baseline, Belief, even_doubts, group_shape
-from pbco_dist.learners.auto.kernels import Doubts, Forest, Knots, Policy
+from pbco_dist.learners.auto.kernels import Doubts, Policy
 from pbco_dist.learners.auto.method import Parts
 from pbco_dist.learners.auto.process import Process
-from pbco_dist.learners.auto.shape import NODES, Shape
+from pbco_dist.regression.kernels import Forest, Knots
+from pbco_dist.regression.shape import NODES, Shape
 
 
 class FormerTuple:

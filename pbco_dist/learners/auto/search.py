@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pbco_dist.base.jit import Floats
-from pbco_dist.learners.auto.additive import EVIDENCE
 from pbco_dist.learners.auto.belief import BINS
-from pbco_dist.learners.auto.design import sampled
 from pbco_dist.learners.auto.groups import Groups, bins_of
 from pbco_dist.learners.auto.ideal import Steps
-from pbco_dist.learners.auto.shape import Shape
+from pbco_dist.regression.additive import EVIDENCE
+from pbco_dist.regression.design import sampled
+from pbco_dist.regression.shape import Shape
 
 _BUDGET = 0.5  # for round n: this share of what a better bin might gain, over √n
 _ALIKE = 0.5  # a group's gap may differ from everyone's by about this share of the spread

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pbco_dist.base.jit import Floats, Ints
-from pbco_dist.learners.auto import kernels
-from pbco_dist.learners.auto.design import Design, table_sums
+from pbco_dist.regression import kernels
+from pbco_dist.regression.design import Design, table_sums
 
 EVIDENCE = 3.0  # standard errors, by which an effect counts as real
 _MOST_FUNCTIONS = 200  # of curves. A fit's cost grows with the square of this.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pbco_dist.base.jit import Floats, Ints
-from pbco_dist.learners.auto.additive import EVIDENCE
+from pbco_dist.regression.additive import EVIDENCE
 
 _GRID = np.linspace(-10, 10, 81)
 NODES = np.sinh(_GRID) / 2

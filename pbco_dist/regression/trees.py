@@ -6,7 +6,7 @@ import numpy as np
 
 from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import Floats
-from pbco_dist.learners.auto.kernels import Forest
+from pbco_dist.regression.kernels import Forest
 
 NO_FOREST = Forest(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), *np.zeros((2, 0), np.int64))
 

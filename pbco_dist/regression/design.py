@@ -3,8 +3,8 @@
 import numpy as np
 
 from pbco_dist.base.jit import Floats, Ints
-from pbco_dist.learners.auto import kernels
-from pbco_dist.learners.auto.kernels import Knots
+from pbco_dist.regression import kernels
+from pbco_dist.regression.kernels import Knots
 
 # The outer knots let a curve follow a heavy tail. The fences are added to these.
 _QUANTILES = np.array([0.01, 0.05, 0.14, 0.26, 0.38, 0.5, 0.62, 0.74, 0.86, 0.95, 0.99])

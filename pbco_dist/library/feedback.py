@@ -1,0 +1,57 @@
+"""Warns, once for each cause, when a live learner's feedback breaks an assumption."""
+
+import math
+from typing import Any
+
+from pbco_dist.base.errors import warn_of_data
+
+_MEMORY, _CERTAIN = 1000, 5.5  # in lost rounds, and in standard errors: many, as the tests are repeated without end
+_BLOCK, _RISE = 40, 0.2  # lost rounds, and the least rise of their share that is worth a warning
+_ADVICE = (
+    "The learner never sees what that costs, and may move to where every round fails. Observe such a round with the "
+    "real cost of its failure."
+)
+
+
+class Feedback:
+    def __init__(self, observed: int) -> None:
+        self._tilt = self._variance = 0.0
+        self._told: set[str] = set()
+        self.start_at(observed)
+
+    def start_at(self, observed: int) -> None:
+        """So many losses have come in other ways than live play."""
+        self._block: list[int] = []  # how many losses had come, at each of the latest lost rounds
+        self._start, self._lost = observed, 0
+
+    def lost(self, memo: Any, observed: int) -> None:
+        """A draw is as likely above its mirror as below. If rounds are lost by chance, so are their draws."""
+        side, kept = int(memo[0] > memo[1]) - int(memo[0] < memo[1]), 1 - 1 / _MEMORY
+        self._tilt, self._variance = kept * self._tilt + side, kept**2 * self._variance + abs(side)
+        if abs(self._tilt) > _CERTAIN * math.sqrt(self._variance):
+            which = "high" if self._tilt > 0 else "low"
+            self._warn("lost", f"Rounds are discarded, or fail, more often after a {which} action. {_ADVICE}")
+        self._block.append(observed)
+        if len(self._block) == _BLOCK:
+            self._compare(self._block[0] - self._start + self._lost, observed - self._block[0] + _BLOCK)
+            self._lost, self._block = self._lost + _BLOCK, []
+
+    def _compare(self, earlier: int, latest: int) -> None:
+        """Where the policy walks into failure, their share rises. In an outage or a batch they come all together."""
+        before, now, overall = self._lost / max(earlier, 1), _BLOCK / latest, (self._lost + _BLOCK) / (earlier + latest)
+        error = math.sqrt(overall * (1 - overall) * (1 / max(earlier, 1) + 1 / latest))
+        if now - before > max(_RISE, _CERTAIN * error) and len(set(self._block)) > _BLOCK / 5:
+            rise = f"The share of rounds that are discarded, or fail, has risen from {before:.0%} to {now:.0%}"
+            self._warn("lost", f"{rise}, and the actions may be the cause. {_ADVICE}")
+
+    def shared(self, size: float) -> None:
+        self._warn(
+            "shared",
+            f"About {size:.0f} decisions in a row get the same loss, such as their batch's mean. That says little of "
+            "each, so learning is slow. Give each decision its own loss, or make one decision for each batch.",
+        )
+
+    def _warn(self, cause: str, text: str) -> None:
+        if cause not in self._told:
+            self._told.add(cause)
+            warn_of_data(text)
