@@ -1,6 +1,11 @@
-"""auto's speed, pauses and memory. Needs the `bench` extra. Usage: bench_auto.py [round] [short] [fit] [memory]"""
+"""auto: its speed, pauses and memory. Usage: bench_auto.py [round] [short] [fit] [command] [memory]
 
+It needs the `bench` extra.
+"""
+
+import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 from statistics import median
@@ -57,16 +62,36 @@ def short() -> None:
         print(f"a game of {rounds} rounds: {ours * 1e3:.1f} ms a round, {ours / times['gp']:.2f}x gp's time")
 
 
-def fit() -> None:
+def _log() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     x = rng.random((1_000_000, 12))
     actions = rng.normal(50, 15, len(x)).clip(0, 100)
     losses = np.abs(actions - 30 - 20 * x[:, 0] - 30 * x[:, 1] * x[:, 2]) + rng.normal(0, 3, len(x))
+    return x, actions, losses
+
+
+def fit() -> None:
+    x, actions, losses = _log()
     make_learner("auto", action_range=(0, 100)).fit(x[:3000], actions[:3000], losses[:3000])
     data = np.column_stack([x, actions])
     trees = seconds(lambda: lightgbm.train({"verbosity": -1}, lightgbm.Dataset(data, losses)))
     ours = seconds(lambda: make_learner("auto", action_range=(0, 100)).fit(x, actions, losses))
     print(f"fit on 10^6 x 12: {ours:.1f} s, {ours / trees:.2f}x LightGBM's default fit on all cores ({trees:.1f} s)")
+
+
+def command() -> None:
+    import pyarrow as pa
+    import pyarrow.csv
+
+    x, actions, losses = _log()
+    with tempfile.TemporaryDirectory() as folder:
+        columns = {f"x{place}": own.round(4) for place, own in enumerate(x.T)}
+        pyarrow.csv.write_csv(pa.table({**columns, "a": actions.round(3), "y": losses.round(3)}), f"{folder}/log.csv")
+        words = [f"{folder}/log.csv", "--action", "a", "--loss", "y", "--output", folder, "--replace"]
+        run = partial(subprocess.run, [sys.executable, "-P", "-m", "pbco_dist.learn", *words], capture_output=True)
+        ours = min(seconds(partial(run, check=True)) for _ in range(2))
+    trees = seconds(lambda: lightgbm.train({"verbosity": -1}, lightgbm.Dataset(np.column_stack([x, actions]), losses)))
+    print(f"the command on 10^6 x 12: {ours:.1f} s, {ours / trees:.2f}x LightGBM's default fit ({trees:.1f} s)")
 
 
 def memory() -> None:
@@ -79,6 +104,12 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    for title, benchmark in (("round", a_round), ("short", short), ("fit", fit), ("memory", memory)):
+    for title, benchmark in (
+        ("round", a_round),
+        ("short", short),
+        ("fit", fit),
+        ("command", command),
+        ("memory", memory),
+    ):
         if title in sys.argv[1:] or not sys.argv[1:]:
             benchmark()

@@ -71,7 +71,7 @@ def _leak(
 def _failures(problem: Problem, rng: np.random.Generator) -> Flawed:
     """Rounds with a low action often report the code of a failure, which the learner is told is chance."""
     x, actions, losses, _ = _clean(problem, rng)
-    fails = (actions < problem.default) & (losses > np.median(losses)) & (rng.random(ROWS) < 0.8)
+    fails = (actions < problem.default) & (losses >= np.median(losses)) & (rng.random(ROWS) < 0.8)
     return Flawed([x, actions, np.where(fails, 1e9, losses)], _truth(problem, rng))
 
 
@@ -113,7 +113,7 @@ KINDS: dict[str, Callable[[Problem, np.random.Generator], Flawed]] = {
     "hosts, in any order": lambda problem, rng: _unnamed(days(problem, rng, True)),
     "duplicates": _duplicates,
     "the rows of fit": _same_rows,
-    "a column of the outcome": _leak(lambda actions, losses, rng: 1.0 * (losses > np.quantile(losses, 0.7))),
+    "a column of the outcome": _leak(lambda actions, losses, rng: 1.0 * (losses >= np.quantile(losses, 0.7))),
     "a column of the action": _leak(lambda actions, losses, rng: actions - rng.normal(50, 5, len(actions))),
     "failures by action": _failures,
     "a few levels": _levels,

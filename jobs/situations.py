@@ -120,7 +120,7 @@ def play(situation: Situation, rounds: int, seed: int, make: Callable[..., Any] 
     luck, noise = rng.random(rounds), situation.noise * rng.standard_normal(rounds)
     learner = (make or _auto)(horizon=rounds, seed=seed, action_range=(0, 1), **situation.options, **options)
     for t, (x, time) in enumerate(zip(contexts, times, strict=True)):
-        decision = learner.act(x if len(x) else None)
+        decision = learner.act(x)
         actions[t] = action = decision.action
         outcome = situation.outcome
         loss = outcome(x, action, time, luck[t]) if outcome else situation.mean(x, action, time)

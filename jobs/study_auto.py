@@ -2,18 +2,23 @@
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import situations
 from public_tables import FOR_DESIGN, FRESH, PublicTable
 from sweeps import by_algorithm, geometric_mean, print_row, run, shown
 
-from pbco_dist import load, make_learner
+from pbco_dist import load
 from pbco_dist.adversaries.table import Table
 from pbco_dist.analysis.stats import mean, ratio
+from pbco_dist.base.streams import Key
+from pbco_dist.config.sweep import make_sweep
 from pbco_dist.learners.auto.method import Parts
+from pbco_dist.learners.gp import Gp
 
 PEERS = ("boosted (tuned)", "vw_cbzo (tuned)", "vw_cats (tuned)")
 _SEEDS = range(100, 106)  # none of which was used in the design
@@ -82,9 +87,15 @@ def parts(output: str) -> None:
     print_row("geometric mean", 1, *(f"{geometric_mean(own):.3f}" for own in zip(*ratios, strict=True)))
 
 
+def _process(d: int, horizon: int, seed: int, action_range: tuple[float, float], optimism: float) -> Any:
+    setting = make_sweep([f"horizon={horizon}", "adversary=pricing"]).cells[0].problem.stage.setting
+    frame = setting.frame._replace(low=action_range[0], high=action_range[1])
+    return Gp(optimism=optimism).build(replace(setting, d=d, frame=frame), Key(seed, 0))
+
+
 def _short_regret(name: str, learner: str, seeds: range = _SEEDS, **options: float) -> float:
     situation = situations.SHORT[name]
-    make = partial(make_learner, learner, max(situation.features, 1)) if learner == "gp" else None
+    make = partial(_process, situation.features) if learner == "gp" else None
     played, _, best = np.sum([situations.play(situation, 300, seed, make, **options) for seed in seeds], axis=(0, 2))
     return float(played - best) / len(seeds)
 

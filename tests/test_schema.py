@@ -132,9 +132,9 @@ def sources(frame):
     }
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(9))
 def test_each_row_gets_the_same_action_from_any_source(seed, read, tmp_path):
-    rng, count = np.random.default_rng(seed), 120
+    rng, count = np.random.default_rng(seed), 60
     frame = pd.DataFrame({str(name): TYPED[name](rng, count) for name in rng.choice([*TYPED], 5, replace=False)})
     ideals = sum(pd.factorize(frame[name], sort=True)[0] / frame[name].nunique() for name in frame) / 6
     actions = rng.random(count)

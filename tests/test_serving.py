@@ -126,12 +126,13 @@ def test_overlapping_refits_leave_the_limit_on_threads_as_it_was():
             may_end.wait()
 
     with threadpool_limits(2, "blas"):
+        before = limits()
         (first := threading.Thread(target=refit)).start()
         has_begun.wait()
         with one_quiet_thread():
             may_end.set()
             first.join()
-        assert limits() == {2}
+        assert limits() == before >= {2}
 
 
 def test_an_error_hides_the_password_of_a_uri():

@@ -122,7 +122,7 @@ class AutoLearner(Learner):
         rows = np.arange(len(log.actions))[:: -1 if reader.is_newest_first(log.contexts) else 1]
         log = log_input.checked(log, player.actions.range, player.settings.failure_loss).take(rows)
         features = reader.features(log.contexts, {name: own[rows] for name, own in reader.lumped(given).items()})
-        return review(log, player.actions, features, logs.guess(player, log.contexts)), rows[log.losses == log.losses]
+        return review(log, player.actions, features, logs.guess(player, log)), rows[log.losses == log.losses]
 
     @property
     def weights(self) -> Floats:

@@ -6,7 +6,7 @@ from typing import Any
 from pbco_dist.base.errors import warn_of_data
 
 _MEMORY, _CERTAIN = 1000, 5.5  # in lost rounds, and in standard errors: many, as the tests are repeated without end
-_BLOCK, _RISE = 40, 0.2  # lost rounds, and the least rise of their share that is worth a warning
+_BLOCK, _RISE, _CLEAR = 40, 0.2, 4.5  # lost rounds, and the least rise of their share: plain and in standard errors
 _ADVICE = (
     "The learner never sees what that costs, and may move to where every round fails. Observe such a round with the "
     "real cost of its failure."
@@ -40,7 +40,7 @@ class Feedback:
         """Where the policy walks into failure, their share rises. In an outage or a batch they come all together."""
         before, now, overall = self._lost / max(earlier, 1), _BLOCK / latest, (self._lost + _BLOCK) / (earlier + latest)
         error = math.sqrt(overall * (1 - overall) * (1 / max(earlier, 1) + 1 / latest))
-        if now - before > max(_RISE, _CERTAIN * error) and len(set(self._block)) > _BLOCK / 5:
+        if now - before > max(_RISE, _CLEAR * error) and len(set(self._block)) > _BLOCK / 5:
             rise = f"The share of rounds that are discarded, or fail, has risen from {before:.0%} to {now:.0%}"
             self._warn("lost", f"{rise}, and the actions may be the cause. {_ADVICE}")
 

@@ -1,6 +1,6 @@
 """Columns that may be known only after the action. No test can prove that, so this looks for its three usual signs.
 
-Only a column that goes with the action can do harm. It is suspect if, with the action, it gives the loss away; if it
+Only a column that goes with the action can do harm. It is suspect if it gives the loss away; if it
 makes the action seem to follow columns that it otherwise does not; or if it only restates the action.
 """
 
@@ -13,7 +13,7 @@ from pbco_dist.logs.log import CERTAIN, Features, Log
 from pbco_dist.regression import plain
 from pbco_dist.regression.design import Design, table_sums
 
-_SAMPLE, _MOST_SUSPECTS, _NOTABLE = 6000, 3, 0.02
+_SAMPLE, _MOST_SUSPECTS, _MOST_VALUES, _NOTABLE = 6000, 3, 40, 0.02
 _GIVEN_AWAY, _NO_WORSE = 0.25, 1.15  # factors on the typical error of a model of the loss
 
 
@@ -55,12 +55,18 @@ def suspects(log: Log, actions: Floats, features: Features, is_vouched: bool) ->
         return []
     shares, misses = sample.of_action(names)
     chance = CERTAIN**2 / len(misses) * misses.var() / sample.actions.var()
-    linked = [name for name in features.places if shares[name] > max(_NOTABLE, chance)]
+    sizes = sample._replace(actions=np.abs(misses)).of_action(names)[0]
+    links = {name: max(shares[name], sizes[name]) for name in features.places}
+    linked = [name for name in links if links[name] > max(_NOTABLE, chance)]
     whole, found = sample.loss_errors(names, sample.actions) if linked else misses, []
-    for name in sorted(linked, key=lambda name: -shares[name])[:_MOST_SUSPECTS]:
+    for name in sorted(linked, key=lambda name: -links[name])[:_MOST_SUSPECTS]:
+        if _is_cut_from(column := sample.contexts[:, features.places[name][0]], sample.losses):
+            return [name]
         others, without = names - {name}, sample.loss_errors(names - {name}, sample.actions)
         gain = _typical(whole) / _typical(without)
-        alone = sample.of_action(others)[0] if gain < 1 / _NO_WORSE else shares
+        # Sound measurements that go together can cancel in the same way, so this sign is for flags and counts.
+        is_outcome = gain < 1 / _NO_WORSE and len(np.unique(column)) <= _MOST_VALUES
+        alone = sample.of_action(others)[0] if is_outcome else shares
         is_collider = any(shares[own] > max(chance, 4 * alone[own]) for own in others)
         if is_collider or (gain < _GIVEN_AWAY and _gives_away(sample, name, whole, without)):
             found.append(name)
@@ -69,6 +75,13 @@ def suspects(log: Log, actions: Floats, features: Features, is_vouched: bool) ->
             gains = sample.loss_errors(others, misses) ** 2 - without**2
             found += [name] * bool(gains.sum() > CERTAIN * np.linalg.norm(gains))
     return found
+
+
+def _is_cut_from(column: Floats, losses: Floats) -> bool:
+    """As a flag such as `slow` is: it changes at a few losses, and there they leave no gap."""
+    order = np.argsort(losses)
+    cuts, steps = np.flatnonzero(np.diff(np.nan_to_num(column[order]))), np.diff(losses[order])
+    return bool(0 < len(cuts) <= _MOST_SUSPECTS and steps[cuts].max() < 0.05 * losses.std())
 
 
 def _is_unrelated(misses: Floats, errors: Floats) -> bool:

@@ -87,8 +87,9 @@ def review(log: Log, actions: Actions, features: Features, guess: Floats | None 
             note("labels", name)
     whole = Reviewed(log, found, actions, features.is_label, concerns, is_blind)
     known = whole if is_known.all() else whole.take(is_known)
-    if is_checked and not found.is_guessed:
-        for name in leaks.suspects(known.log, known.behaviour.actions, features, is_vouched):
+    if is_checked:
+        played = known.behaviour.actions
+        for name in () if found.is_guessed else leaks.suspects(known.log, played, features, is_vouched):
             note("leak", name)
         has_middle = actions.levels is None or len(actions.levels) > 3
         if has_middle and checks.peaks_inside(known.behaviour, residuals[is_known], (units.max() + 1) / len(units)):

@@ -15,10 +15,10 @@ _SLACK = 0.1  # of the noise's deviation: a smaller rise of the loss is not wort
 _PIECES = 8  # into which the history is split, to find its best stretch
 
 
-def has_jumped(surprises: Floats, deviations: Floats, level: float) -> bool:
+def has_jumped(surprises: Floats, deviations: Floats, level: float, share: float = 0.5) -> bool:
     """`surprises` are a batch's losses less the expected ones, and `level` their median in the batch before."""
     is_far = np.abs(surprises - level) > _CERTAIN * deviations
-    return bool(2 * np.count_nonzero(is_far) > len(surprises) and surprises.mean() > level)
+    return bool(is_far.mean() > share and surprises.mean() > level)
 
 
 def unease(before: float, surprises: Floats, deviations: Floats) -> float:

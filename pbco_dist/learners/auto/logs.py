@@ -29,6 +29,7 @@ _OF_OWN, _OF_LOG = 4.0, 0.55  # "near" is the larger of these multiples of auto'
 _WIDENING = 1.5  # play goes on at most this much wider than the log's
 _LEAST_DEVIATION = 0.005  # of the action range, after a log that hardly explored
 _FEW_LEVELS = 3
+_JUMPED = 1 / 8  # twice the most of any losses that can lie four deviations from their mean, by Chebyshev
 _REPLAYS = 3  # refits on rounds that its own copies played
 _FAR = 6.0  # spreads, beyond which such a round was one of the search's
 _EDGE, _MOST_BEYOND = 0.005, 0.05  # the log's support ends at these quantiles, and so many ideals may lie beyond it
@@ -78,10 +79,13 @@ def most_rounds(width: int) -> int:
     return min(_STAGES[-1][0], _MOST_VALUES // max(width, 1))
 
 
-def guess(player: Player, contexts: Floats) -> Floats | None:
-    """Where its own copies would have centred their actions."""
-    model = player.model
-    return model.greedy(contexts).clip(0, 1) if isinstance(model, Belief) and player.observed >= FIRST_REFIT else None
+def guess(player: Player, log: Log) -> Floats | None:
+    """Where its own copies would have centred their actions, if the log's lie about as near to that as theirs would."""
+    if not isinstance(model := player.model, Belief) or player.observed < FIRST_REFIT:
+        return None
+    (ideals, _, widths), played = model.aim(log.contexts), player.actions.all_to_unit(log.actions)
+    is_near = np.median(np.abs(played - ideals.clip(0, 1)) / widths) < 2 * model.shape.unit
+    return ideals.clip(0, 1) if is_near else None
 
 
 @one_quiet_thread()
@@ -165,15 +169,16 @@ def _within_support(found: Belief, design: Design, log: Log, played: Behaviour) 
 
 
 def _replay(player: Player, found: Belief, rows: Floats) -> tuple[Belief, Floats]:
-    """As in live play, a jump of the losses ends the history, and the next rounds explore widely."""
-    late = Rounds.of(rows[-max(len(rows) // 8, BLOCK) :])
-    means, deviations = found.expect(late.contexts, late.actions)
-    if (
-        player.settings.parts.forgetting
-        and len(rows) >= BLOCK
-        and change.has_jumped(late.losses - means, deviations, 0)
-    ):
-        return player.restarted(found), rows[:0]
+    """As in live play, a jump of the losses ends the history, and the next rounds explore widely.
+
+    Copies change their exploration only once a log, so here a jump in a small part of the contexts is enough.
+    """
+    late = Rounds.of(rows[-max(len(rows) // 4, BLOCK) :])
+    (means, deviations), is_near = found.expect(late.contexts, late.actions), late.deviations < WIDEST
+    if player.settings.parts.forgetting and (count := np.count_nonzero(is_near)) >= BLOCK:
+        share = min(_JUMPED + 1 / np.sqrt(count), 0.5)
+        if change.has_jumped((late.losses - means)[is_near], deviations[is_near], 0.0, share):
+            return player.restarted(found), rows[:0]
     history, before = np.vstack([player.history.in_order(), rows]), found.last_number
     for _ in range(_REPLAYS):
         rounds = Rounds.of(history[history[:, 0] >= found.first_number])
