@@ -27,7 +27,7 @@ trainer = pbco_dist.make_learner("auto", action_range=(0, 2000))
 trainer.fit(contexts[:8000], timeouts[:8000], costs[:8000])
 estimate = trainer.evaluate(contexts[8000:], timeouts[8000:], costs[8000:])
 print(estimate)
-if estimate.high > estimate.logged_mean:
+if estimate.gain_low <= 0 or estimate.warnings:
     raise SystemExit("The learner is not clearly better than today's default.")
 
 # 3. Serve. Each replica loads the file with a seed of its own, and logs what it played.
