@@ -27,6 +27,15 @@ def linear_problem(d, rounds, seed=0):
     return contexts, contexts @ sample_ball(rng, 1, d)[0]
 
 
+def actions(learner, contexts, targets):
+    played = []
+    for x, target in zip(contexts, targets, strict=True):
+        decision = learner.act(x)
+        learner.observe(decision, abs(decision.action - target))
+        played.append(decision.action)
+    return played
+
+
 def command(*arguments, module="run", cluster=None):
     joining = [f"ray.address={cluster.address}"] if cluster else []
     return [sys.executable, "-m", f"pbco_dist.{module}", *map(str, arguments), *joining]

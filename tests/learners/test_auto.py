@@ -239,7 +239,7 @@ def test_it_continues_exactly_after_a_save_and_predict_changes_nothing(tmp_path)
         load_learner(tmp_path / "learner")
 
 
-RELEASED = Path(__file__).parent / "fixtures" / "603d175"
+RELEASED = Path(__file__).parents[1] / "fixtures" / "603d175"
 
 
 @pytest.mark.parametrize("name", ["distances.zip", "widths.zip", "integers.zip", "new.zip", "integers.pickle"])

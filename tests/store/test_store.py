@@ -23,7 +23,7 @@ from pbco_dist.base.errors import redact
 from pbco_dist.store.folder import Folder
 from pbco_dist.store.locks import locked
 
-FIXTURES = Path(__file__).parent / "fixtures" / "version-1"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "version-1"
 GAME = ("workers=0", "learner=ogd", "d=2", "horizon=200")
 UNTRACKED = "tracking.enabled=false"
 

@@ -1,6 +1,6 @@
 """Kill, pause and starve a sweep at random moments, and check that no number changes.
 
-Usage: python jobs/faults.py [FAULTS [SEED]]
+Usage: python jobs/trials/faults.py [FAULTS [SEED]]
 """
 
 import contextlib

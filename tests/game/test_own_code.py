@@ -17,7 +17,7 @@ from pbco_dist.base import archive
 from pbco_dist.game.cell import Job
 from pbco_dist.game.match import Match
 
-DOCS = Path(__file__).parent.parent / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 OWN = DOCS / "examples" / "own"
 BROKEN = """
 import multiprocessing, os, signal

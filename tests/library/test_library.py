@@ -9,7 +9,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from helpers import linear_problem
+from helpers import actions, linear_problem
 
 from pbco_dist import Decision, InputError, check_learner, load_learner, make_learner
 from pbco_dist.base import archive
@@ -21,15 +21,6 @@ OURS = [
     ("newton", {"form": "diagonal"}),
 ]
 every_learner = pytest.mark.parametrize(("name", "options"), OURS)
-
-
-def actions(learner, contexts, targets):
-    played = []
-    for x, target in zip(contexts, targets, strict=True):
-        decision = learner.act(x)
-        learner.observe(decision, abs(decision.action - target))
-        played.append(decision.action)
-    return played
 
 
 @pytest.mark.parametrize(("name", "options"), [*OURS, ("vw_cbzo", {}), ("vw_cats", {})])

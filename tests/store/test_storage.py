@@ -28,7 +28,7 @@ from pbco_dist.store.checkpoints import Checkpoint, Checkpoints
 from pbco_dist.store.folder import Folder, StorageError
 from pbco_dist.store.store import Store
 
-OWN = Path(__file__).parent / "fixtures" / "version-1" / "own"
+OWN = Path(__file__).parents[1] / "fixtures" / "version-1" / "own"
 GAME = {"learner": "ogd", "d": 2, "horizon": 50, "instances": 2, "workers": 0, "tracking": False}
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import oracles
 import pytest
+from helpers import actions as play
 from helpers import linear_problem, outcome_of
 from scipy import stats
-from test_library import actions as play
 
 from pbco_dist import load_learner, make_learner, simulate
 from pbco_dist.learners.kexp.particles import cloud, moves

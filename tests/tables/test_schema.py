@@ -237,7 +237,7 @@ def test_a_log_with_its_newest_row_first_is_read_from_its_end():
 
 @pytest.mark.parametrize("name", ["from_a_file", "by_name"])
 def test_a_learner_of_the_last_release_gives_the_same_actions(name, tmp_path):
-    folder = Path(__file__).parent / "fixtures/603d175"
+    folder = Path(__file__).parents[1] / "fixtures/603d175"
     saved = json.loads((folder / "rows.json").read_text())
     load_learner(folder / f"{name}.zip").save(tmp_path / "again")
     typed = [{**row, "at": dt.datetime.fromisoformat(row["at"])} for row in saved["rows"]]

@@ -11,7 +11,7 @@ import numpy as np
 from pbco_dist import make_learner
 from pbco_dist.problem.action_sets import sample_ball
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 import oracles
 
 

@@ -78,7 +78,7 @@ def test_a_submitted_job_uses_a_node_that_joins_later(tmp_path):
     """The head has no CPU, so nothing can be played until the other node comes."""
     port, game = free_port(), ("learner=kexp", "d=3", "adversary=adaptive", "horizon=200", "instances=3")
     with local_cluster(nodes=1, head_cpus=0, dashboard_port=port) as cluster:
-        script = Path(__file__).parent.parent / "jobs" / "submit.sh"
+        script = Path(__file__).parents[2] / "jobs" / "submit.sh"
         env = {
             **cluster.env,
             "PATH": f"{Path(sys.executable).parent}:{cluster.env['PATH']}",

@@ -170,7 +170,7 @@ def test_the_command_takes_rewards_from_a_table_and_refuses_a_log_without_explor
 
 
 def test_the_guides_code_runs_and_is_the_guides(tmp_path, monkeypatch, capsys):
-    docs = Path(__file__).parent.parent / "docs"
+    docs = Path(__file__).parents[2] / "docs"
     monkeypatch.chdir(tmp_path)
     found = runpy.run_path(str(docs / "examples/production.py"))
     assert found["estimate"].high < found["estimate"].logged_mean / 2

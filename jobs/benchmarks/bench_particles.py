@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from pbco_dist import make_learner
 from pbco_dist.problem.action_sets import sample_ball
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 import oracles
 
 D, ROUNDS, KEYS = 40, 10_000, {"net": "particles", "points": 1024, "eta_scale": 64}
