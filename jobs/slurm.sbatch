@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Starts Ray on a Slurm allocation and runs a sweep on it. A job that is requeued resumes.
+# Starts Ray on a Slurm allocation and runs a sweep on it. When the job is cancelled, requeued or preempted, every game is
+# saved first. Shortly before its time limit it requeues itself, and then goes on where it stopped.
 # Usage, with pbco-dist's environment active: sbatch jobs/slurm.sbatch +sweep=cluster output=DIR
 #SBATCH --job-name=pbco-dist
 #SBATCH --nodes=8
@@ -8,29 +9,57 @@
 #SBATCH --mem=0
 #SBATCH --time=24:00:00
 #SBATCH --requeue
-#SBATCH --signal=B:TERM@60
-set -euo pipefail
+#SBATCH --no-kill
+#SBATCH --open-mode=append
+#SBATCH --signal=B:USR1@90
+set -uo pipefail
 
-RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))')
-export RAY_AUTH_TOKEN RAY_USAGE_STATS_ENABLED=0
+# The token travels only in the environment.
+RAY_AUTH_TOKEN=$(python -c 'import secrets; print(secrets.token_hex(32))') || exit
+export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
-head=${nodes[0]}
+head=$SLURMD_NODENAME
 port=$((20000 + SLURM_JOB_ID % 10000))
+steps=() driver='' stopped_by=''
 
-# Since Slurm 22.05, srun may not inherit --cpus-per-task.
-srun --nodes=1 --ntasks=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" --nodelist="$head" \
-  ray start --head --port="$port" --num-cpus="$SLURM_CPUS_PER_TASK" --include-dashboard=false --block &
-for node in "${nodes[@]:1}"; do
-  srun --nodes=1 --ntasks=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" --nodelist="$node" \
-    ray start --address="$head:$port" --num-cpus="$SLURM_CPUS_PER_TASK" --block &
+stop() {
+  stopped_by=${stopped_by:-$1}
+  [[ -z $driver ]] || kill -TERM "$driver" 2>/dev/null
+}
+trap 'stop slurm' TERM
+trap 'stop time' USR1
+
+# Slurm sends SIGTERM to every process at once. Ray must outlive it, or the driver could not save the games.
+start_ray() {
+  srun --nodes=1 --ntasks=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" --nodelist="$1" --quiet \
+    env --block-signal=TERM ray start --block --num-cpus="$SLURM_CPUS_PER_TASK" "${@:2}" >/dev/null &
+  steps+=($!)
+}
+start_ray "$head" --head --port="$port" --include-dashboard=false
+for node in "${nodes[@]}"; do
+  [[ $node == "$head" ]] || start_ray "$node" --address="$head:$port"
 done
 
-# Shards are sized from the nodes that are there at the start, so wait for all of them.
-for _ in $(seq 60); do
-  joined=$(timeout 30 python -c 'import ray, sys; ray.init(sys.argv[1]); print(len(ray.nodes()))' "$head:$port" 2>/dev/null || true)
+# Shards are sized from the nodes that are there at the start, so wait up to five minutes for all of them.
+while [[ -z $stopped_by ]] && ((SECONDS < 300)); do
+  joined=$(timeout -s KILL 15 python -c 'import ray, sys; ray.init(sys.argv[1]); print(len(ray.nodes()))' "$head:$port" 2>/dev/null)
   [[ $joined == "${#nodes[@]}" ]] && break
-  sleep 5
+  sleep 1
 done
 
-# With exec, Slurm's warning signal reaches the driver, which saves its work.
-exec python -m pbco_dist.run "$@" ray.address="$head:$port"
+code=143
+if [[ -z $stopped_by ]]; then
+  python -m pbco_dist.run "$@" ray.address="$head:$port" &
+  driver=$!
+  while kill -0 "$driver" 2>/dev/null; do wait "$driver"; done  # a signal ends each wait early
+  wait "$driver"
+  code=$?
+fi
+
+# Told to end, srun kills its step. Else the nodes would stay busy until Slurm's own patience ran out.
+kill -TERM "${steps[@]}" 2>/dev/null
+if [[ $stopped_by == time && $code == 143 ]]; then
+  echo "The time limit is near: requeueing job $SLURM_JOB_ID."
+  scontrol requeue "$SLURM_JOB_ID" && scontrol update jobid="$SLURM_JOB_ID" starttime=now
+fi
+exit "$code"

@@ -54,12 +54,9 @@ def a_round() -> None:
 
 def short() -> None:
     for rounds in (300, 500):
-        times = {}
-        for name in ("auto", "gp"):
-            learner = make_learner(name, D, rounds)
-            times[name] = seconds(partial(_play, learner, CURVED, rounds)) / rounds
-        ours = times["auto"]
-        print(f"a game of {rounds} rounds: {ours * 1e3:.1f} ms a round, {ours / times['gp']:.2f}x gp's time")
+        ours = seconds(partial(_play, make_learner("auto", D, rounds), CURVED, rounds)) / rounds
+        long = seconds(partial(_play, make_learner("auto", D), CURVED, rounds)) / rounds
+        print(f"a game of {rounds} rounds: {ours * 1e3:.1f} ms a round, {ours / long:.0f}x as long as with no horizon")
 
 
 def _log() -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Sweeps on an embedded Ray. Usage: bench_ray.py {workers,calls,giant,lockstep,checkpoints,memory,cells}…
+"""Sweeps on an embedded Ray. Usage: bench_ray.py {workers,calls,giant,lockstep,checkpoints,memory}…
 
 "Play" is the time from the first job that is ready to the last that is stored, so start-up is left aside.
 """
@@ -60,14 +60,14 @@ def _instrumented(result: str, overrides: list[str]) -> None:
         setattr(owner, name, method)
     sweep = make_sweep(overrides, multirun=True)
     assert len(run_sweep(sweep, Store(sweep.output), Progress()).finished) == len(sweep.cells)
-    Path(result).write_text(json.dumps({"play": stamps[-1] - stamps[0], "saves": saves, "cpu": time.process_time()}))
+    Path(result).write_text(json.dumps({"play": stamps[-1] - stamps[0], "saves": saves}))
 
 
-def measure(*overrides: str, tracking: bool = False, field: str = "VmHWM") -> dict[str, Any]:
+def measure(*overrides: str, field: str = "VmHWM") -> dict[str, Any]:
     """Times, and the peak resident memory of the driver and, added up, of each kind of actor."""
     peaks: dict[str, dict[int, int]] = {"driver": {}, "ShardActor": {}, "LearnerActor": {}, "AdversaryActor": {}}
     with tempfile.TemporaryDirectory() as folder:
-        arguments = [f"{folder}/result", *overrides, f"output={folder}/out", f"tracking.enabled={tracking}"]
+        arguments = [f"{folder}/result", *overrides, f"output={folder}/out", "tracking.enabled=false"]
         started = time.monotonic()
         driver = psutil.Popen([sys.executable, __file__, "--instrumented", *arguments], stdout=subprocess.DEVNULL)
         while driver.poll() is None:
@@ -143,17 +143,8 @@ def memory() -> None:
         )
 
 
-def cells() -> None:
-    for count in (100, 1000):
-        found = measure("learner=ogd", f"seed=range({count})", "horizon=1000", "instances=5", tracking=True)
-        print(
-            f"{count} cells: {found['wall']:.0f} s in all; the driver used {found['cpu'] / count * 1e3:.0f} ms of CPU "
-            f"a cell and peaked at {found['driver'] / 1e6:.0f} MB"
-        )
-
-
 if __name__ == "__main__":
-    benchmarks = {run.__name__: run for run in (workers, calls, giant, lockstep, checkpoints, memory, cells)}
+    benchmarks = {run.__name__: run for run in (workers, calls, giant, lockstep, checkpoints, memory)}
     if sys.argv[1:2] == ["--instrumented"]:
         _instrumented(sys.argv[2], sys.argv[3:])
     elif set(sys.argv[1:]) <= benchmarks.keys():

@@ -13,11 +13,19 @@ from pbco_dist.analysis.style import PER_SHEET, Sheet, Style, log_axis, sheets, 
 
 _PROBLEM_GROUPS = ("adversary", "loss", "model", "action_set")
 _NOT_SWEPT = ("derived.", "tuned")
+_MOST_VALUES = 200
 
 
-def _problem_keys(cell: Curves, without: str) -> dict[str, Any]:
-    keys = {key: value for key, value in cell.keys.items() if not key.startswith(("learner", *_NOT_SWEPT))}
-    return {key: value for key, value in {**keys, "data": cell.keys.get("derived.data")}.items() if key != without}
+def _problem_keys(cell: Curves, swept: list[str], without: str) -> tuple[Any, ...]:
+    keys = (key for key in swept if key != without and not key.startswith("learner"))
+    return (cell.keys.get("derived.data"), *(cell.keys.get(key) for key in keys))
+
+
+def _swept_keys(cells: list[Curves]) -> list[str]:
+    """Those in which some cells differ."""
+    first = cells[0].keys if cells else {}
+    swept = {key for cell in cells for key, _ in cell.keys.items() ^ first.items()}
+    return sorted(key for key in swept if not key.startswith(_NOT_SWEPT))
 
 
 def _takes_part(cell: Curves, key: str) -> bool:
@@ -25,15 +33,14 @@ def _takes_part(cell: Curves, key: str) -> bool:
 
 
 def key_figures(cells: list[Curves]) -> dict[str, Sheet]:
-    keys = dict.fromkeys(key for cell in cells for key in cell.keys if not key.startswith(_NOT_SWEPT))
-    style, figures = styler(cells), {}
+    keys, style, figures = _swept_keys(cells), styler(cells), {}
     for key in keys:
         # Other problems of a group are not points on one axis: the ranking compares them.
         if key in ("learner", *_PROBLEM_GROUPS) or key.endswith((".source", "._target_", ".path", ".target")):
             continue
         having = (cell for cell in cells if _takes_part(cell, key))
         panels = []
-        for same in group(having, lambda cell, key=key: repr(_problem_keys(cell, key))).values():  # type: ignore[misc]
+        for same in group(having, lambda cell, key=key: _problem_keys(cell, keys, key)).values():  # type: ignore[misc]
             rivals = group(same, lambda cell: (cell.algorithm, cell.keys.get("learner.source"))).values()
             if lines := [own for own in rivals if len({cell.keys[key] for cell in own}) > 1]:
                 panels.append(lines)
@@ -46,10 +53,14 @@ def key_figures(cells: list[Curves]) -> dict[str, Sheet]:
 
 
 def _panel(axes: Any, lines: list[list[Curves]], key: str, style: Callable[[Curves], Style]) -> None:
-    everyone = [cell for line in lines for cell in line]
-    values = {cell.keys[key] for cell in everyone}
+    values = {cell.keys[key] for line in lines for cell in line}
     is_numeric = all(type(value) in (int, float) for value in values)
     ticks = sorted(values) if is_numeric else sorted(values, key=str)
+    step = -(-len(ticks) // _MOST_VALUES)
+    ticks = ticks[::step]
+    shown = set(ticks)
+    lines = [own for line in lines if (own := [cell for cell in line if cell.keys[key] in shown])]
+    everyone = [cell for line in lines for cell in line]
     is_log = is_numeric and ticks[0] > 0 and ticks[-1] >= 8 * ticks[0]
     places = dict(zip(ticks, ticks if is_numeric else range(len(ticks)), strict=True))
     has_regret, means = all(map(stats.is_clearly_positive, everyone)), []
@@ -76,7 +87,11 @@ def _panel(axes: Any, lines: list[list[Curves]], key: str, style: Callable[[Curv
     words = set.intersection(*(set(cell.title.split()) for cell in everyone))
     title = " ".join(word for word in everyone[0].title.split() if word in words)
     title = title if everyone[0].keys["adversary"] in title else f"{everyone[0].keys['adversary']} {title}"
-    axes.set(title=text(title, 40), xlabel=text(key), ylabel="final regret" if has_regret else "mean loss")
+    axes.set(
+        title=text(title, 40),
+        xlabel=text(key + f", one value in {step}" * (step > 1)),
+        ylabel="final regret" if has_regret else "mean loss",
+    )
 
 
 def _legend(points: list[Curves], key: str, most_tried: int) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,15 @@ _PROVEN_ADVERSARIES = {
     "lower_bound",
 }
 _MATRICES = {"regret": "regret", "loss": "cum_loss", "fixed": "best_fixed_loss", "oracle": "best_action_loss"}
+_COLUMNS = {
+    "instance",
+    "t",
+    *_MATRICES.values(),
+    "comparator_gap",
+    "excess_risk",
+    "least_sample_size",
+    "acceptance_rate",
+}
 
 
 @dataclass(frozen=True)
@@ -47,13 +57,17 @@ class Curves:
 
     @classmethod
     def of(cls, record: Record, table: pa.Table) -> "Curves":
-        instances, keys, tuning = np.unique(table["instance"].to_numpy()), flat_keys(record), record.get("tuning", {})
+        keys, tuning = flat_keys(record), record.get("tuning", {})
+        found = {name: table[name].to_numpy() for name in table.schema.names if name in _COLUMNS}
+        rounds = np.count_nonzero(found["instance"] == found["instance"][0])
+        instances = found["instance"][::rounds].copy()
 
         def matrix(column: str) -> np.ndarray:
-            values = table[column].to_numpy() if column in table.column_names else np.full(len(table), np.nan)
-            return np.array(values).reshape(len(instances), -1)
+            return found[column].reshape(-1, rounds) if column in found else np.full((len(instances), rounds), np.nan)
 
-        matrices: dict[str, Any] = {name: matrix(column) for name, column in _MATRICES.items()}
+        matrices: dict[str, Any] = {name: matrix(column).copy() for name, column in _MATRICES.items()}
+        has_particles = "least_sample_size" in found
+        particles = _too_few_points(matrix("least_sample_size"), matrix("acceptance_rate")) if has_particles else []
         return cls(
             record["cell"],
             record["problem"],
@@ -67,14 +81,13 @@ class Curves:
             gap=float(matrix("comparator_gap").max()),
             excess_risk=matrix("excess_risk")[:, -1].copy(),
             searched=tuple(tuning.get("ranges", ())),
-            warnings=(
-                *tuning.get("notes", ()),
-                *_too_few_points(matrix("least_sample_size"), matrix("acceptance_rate")),
-            ),
+            warnings=(*tuning.get("notes", ()), *particles),
         )
 
     def first(self, count: int) -> "Curves":
         """Only instances 0 to `count` − 1."""
+        if self.instances[-1] < count:
+            return self
         kept = self.instances < count
         return replace(self, **{name: getattr(self, name)[kept] for name in ("instances", "excess_risk", *_MATRICES)})
 
@@ -86,7 +99,7 @@ class Curves:
     def horizon(self) -> int:
         return int(self.t[-1])
 
-    @property
+    @cached_property
     def has_regret(self) -> bool:
         return bool(np.isfinite(self.regret).all())
 
@@ -150,11 +163,16 @@ def _too_few_points(sample_sizes: np.ndarray, acceptance: np.ndarray) -> list[st
 
 def read_curves(store: Store, wanted: Mapping[str, int] | None = None) -> list[Curves]:
     """`wanted` limits the cells, and the instances of each."""
-    cells = [replace(cell, is_superseded=older) for cell, older in store.read_cells(wanted, Curves.of)]
-    cells = [cell.first(wanted[cell.id]) for cell in cells] if wanted else cells
+    stored = store.read_cells(wanted, Curves.of, _COLUMNS)
+    cells = [replace(cell, is_superseded=True) if is_older else cell for cell, is_older in stored]
+    cells = only(cells, wanted) if wanted else cells
     return sorted(
         cells, key=lambda cell: (cell.labels["family"], cell.d, cell.horizon, cell.labels["learner"], cell.id)
     )
+
+
+def only(cells: list[Curves], wanted: Mapping[str, int]) -> list[Curves]:
+    return [cell.first(wanted[cell.id]) for cell in cells if cell.id in wanted]
 
 
 def group(cells: Iterable[Curves], key: Callable[[Curves], Hashable]) -> dict[Any, list[Curves]]:
@@ -170,12 +188,16 @@ def by_problem(cells: Iterable[Curves]) -> list[list[Curves]]:
 
 def shared_finals(cells: list[Curves]) -> np.ndarray:
     """`final` on the instances that all these cells have, a column for each cell."""
+    if len({cell.instances.tobytes() for cell in cells}) == 1:
+        return np.array([cell.final for cell in cells]).T.copy()
     shared = sorted(set.intersection(*(set(cell.instances.tolist()) for cell in cells)))
     return np.column_stack([cell.final[np.isin(cell.instances, shared)] for cell in cells])
 
 
 def ranked(cells: list[Curves]) -> list[Curves]:
     """One problem's cells, the best first. They are judged on the same instances, as some are harder than others."""
+    if len(cells) == 1:
+        return cells
     finals = shared_finals(cells)
     means = finals.mean(axis=0) if len(finals) else [cell.final.mean() for cell in cells]
     return [cells[index] for index in np.argsort(means, kind="stable")]

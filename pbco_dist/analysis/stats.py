@@ -1,6 +1,8 @@
 """Means, paired ratios and fitted exponents, each with a 95% interval over instances."""
 
-from collections.abc import Callable, Sequence
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +10,8 @@ from scipy.special import stdtrit
 
 from pbco_dist.analysis.curves import Curves, shared_finals
 
-_RESAMPLES = 2000
+_RESAMPLES, _MOST_KEPT = 2000, 500
+_RANKS, _ENDS = np.linspace(0, 1, _RESAMPLES), np.array([0.025, 0.975])
 Row = dict[str, Any]
 
 
@@ -32,7 +35,14 @@ def band(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def mean(values: np.ndarray) -> Estimate:
-    return Estimate(*map(float, band(values)))
+    """`band` for a vector. A report takes many of these, and of few values each."""
+    count = len(values)
+    centre = float(np.add.reduce(values)) / count if count else np.nan
+    if count < 2 or not math.isfinite(centre):
+        return Estimate(centre, np.nan, np.nan)
+    deviations = values - centre
+    half = float(stdtrit(count - 1, 0.975)) * math.sqrt(deviations @ deviations / (count - 1) / count)
+    return Estimate(centre, centre - half, centre + half)
 
 
 def bootstrap(samples: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -> Estimate:
@@ -41,19 +51,39 @@ def bootstrap(samples: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]
     if count == 0:
         return NO_ESTIMATE
     with np.errstate(all="ignore"):
-        value = float(statistic(samples.mean(axis=0)[None])[0])
-        if count == 1 or not np.isfinite(value):
+        value = float(statistic(np.add.reduce(samples, keepdims=True) / count)[0])
+        if count == 1 or not math.isfinite(value):
             return Estimate(value, np.nan, np.nan)
-        rng, batch = np.random.default_rng(0), max(min(_RESAMPLES, 4_000_000 // samples.size), 1)
-        means = [samples[rng.integers(count, size=(batch, count))].mean(axis=1) for _ in range(_RESAMPLES // batch)]
-        low, high = np.percentile(statistic(np.concatenate(means)), [2.5, 97.5])
-    return Estimate(value, float(low), float(high))
+        if count <= _MOST_KEPT:
+            shares, repeats = _kept_resamples(count)
+            found = np.repeat(statistic(shares @ samples), repeats)
+        else:
+            found = np.concatenate([statistic(shares @ samples) for shares in _resamples(count)])
+    found.sort()
+    if math.isnan(found[-1]):  # NaN sorts last
+        return Estimate(value, np.nan, np.nan)
+    return Estimate(value, *np.interp(_ENDS, _RANKS, found).tolist())
+
+
+def _resamples(count: int) -> Iterator[np.ndarray]:
+    """Blocks of rows. A row has each instance's share of one resample."""
+    rng, rows = np.random.default_rng(0), max(_RESAMPLES * _MOST_KEPT // count, 1)
+    for start in range(0, _RESAMPLES, rows):
+        drawn = rng.integers(count, size=(min(rows, _RESAMPLES - start), count))
+        yield np.array([np.bincount(own, minlength=count) for own in drawn]) / count
+
+
+@functools.lru_cache(maxsize=8)
+def _kept_resamples(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct ones, and how often each was drawn. Cells with as many instances share them."""
+    return np.unique(next(_resamples(count)), axis=0, return_counts=True)
 
 
 def is_clearly_positive(cell: Curves) -> bool:
     """Whether the regret stands clear of 0, of the comparator's error and of rounding. Else a ratio means nothing."""
-    least = max(np.nan_to_num(cell.gap), 1e-9 * float(np.abs(cell.loss[:, -1]).mean()))
-    return cell.has_regret and bool(cell.final.min() > least or mean(cell.final).low > least)
+    finals, losses = cell.final.tolist(), cell.loss[:, -1].tolist()
+    least = max(cell.gap if cell.gap > 0 else 0.0, 1e-9 * sum(map(abs, losses)) / len(losses))
+    return cell.has_regret and (min(finals) > least or mean(cell.final).low > least)
 
 
 def ratio(cell: Curves, other: Curves) -> Estimate:
@@ -79,5 +109,7 @@ def share_of_gain(cell: Curves) -> Estimate:
 
 def exponent(sizes: Sequence[float] | np.ndarray, samples: np.ndarray) -> Estimate:
     """The slope of log mean regret against log size."""
-    centred = np.log(sizes) - np.log(sizes).mean()
-    return bootstrap(samples, lambda means: np.log(means) @ centred / (centred @ centred))
+    centred = np.log(sizes)
+    centred -= centred.sum() / len(centred)
+    weights = centred / (centred @ centred)
+    return bootstrap(samples, lambda means: np.log(means) @ weights)

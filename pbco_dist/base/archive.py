@@ -1,10 +1,12 @@
 """Nested JSON values, arrays and bytes as one checksummed zip file. Reading one runs no code."""
 
+import contextlib
 import io
 import json
 import os
-import uuid
+import secrets
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -65,13 +67,30 @@ def unpack(source: bytes, what: str, arrays: bool = True) -> dict[str, Any]:
     return tree
 
 
-def write_atomically(path: Path, content: bytes) -> None:
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+def write_atomically(path: Path | str, content: bytes) -> None:
+    with _draft(path, content) as draft:
+        os.replace(draft, path)
+
+
+def create_atomically(path: Path, content: bytes) -> None:
+    """Leaves a file that is already there, also one that another process makes at this moment."""
+    with _draft(path, content) as draft:
+        try:
+            os.link(draft, path)
+        except OSError:  # it exists, or the file system has no links
+            if not path.exists():
+                os.replace(draft, path)
+
+
+@contextlib.contextmanager
+def _draft(path: Path | str, content: bytes) -> Iterator[str]:
+    draft = os.path.join(os.path.dirname(path), f".{secrets.token_hex(16)}.tmp")
     try:
-        with draft.open("wb") as file:
+        with open(draft, "wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        yield draft
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(draft)

@@ -20,8 +20,10 @@ from pbco_dist.cluster.shards import Shard, ShardedPart, sharded_engine
 from pbco_dist.game.cell import Cell, Job, Problem
 from pbco_dist.game.match import Match
 from pbco_dist.game.opponent import Opponent
-from pbco_dist.game.outcome import Failure, InterruptedPlayError, Outcome, PlayError, Status
+from pbco_dist.game.outcome import Failure, InterruptedPlayError, PlayError, Status
 from pbco_dist.library.engine import Engine
+from pbco_dist.store.checkpoints import PieceAccess
+from pbco_dist.store.filing import Filing, Finished
 
 # The crew's reservation holds the CPUs. Task events would cost more than many of the calls they describe.
 _OPTIONS: dict[str, Any] = {"num_cpus": 0, "enable_task_events": False}
@@ -67,7 +69,19 @@ class _Actor:
 
 @_actor
 class ShardActor(_Actor, Shard):
-    pass
+    """`save` and `load` return False if the output failed them. The driver then carries the piece."""
+
+    def reach(self, location: str, probe: str) -> bool:
+        self._access = PieceAccess(location)
+        return self._access.sees(probe)
+
+    def save(self, name: str, start: int, stop: int) -> bool:
+        return self._access.write(name, self.read(start, stop))
+
+    def load(self, name: str, start: int) -> bool:
+        if (weights := self._access.read(name)) is not None:
+            self.write(start, weights)
+        return weights is not None
 
 
 def _reporting(method: Callable[..., Any]) -> Any:
@@ -138,7 +152,21 @@ class LearnerActor(_Actor):
         return self._match.snapshot(), self._match.status()
 
     @_reporting
-    def finish(self) -> tuple[dict[str, Outcome], Status]:
-        outcomes, status = self._match.outcomes(), self._match.status()
+    def finish(self, filing: Filing) -> Finished:
+        match = self._match
         del self._match  # an idle actor should hold no net
-        return outcomes, status
+        return filing.finished(match)
+
+    @_reporting
+    def play_bundle(self, filings: list[Filing], data: list[Any]) -> list[Finished | Failure]:
+        """Quick jobs, each from start to end, with its adversary in this process."""
+        results: list[Finished | Failure] = []
+        for filing, own in zip(filings, data, strict=True):
+            fetched = own and _get(own)
+            try:
+                match = Match.here(filing.job, fetched)
+                match.advance(float("inf"))
+                results.append(filing.finished(match))
+            except Exception as error:
+                results.append(Failure.of(error))
+        return results

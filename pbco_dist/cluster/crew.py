@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import time
+from collections.abc import Awaitable, Iterable
 from typing import Any
 
 import ray
@@ -28,6 +30,8 @@ class Crew:
         self._group: Any = None
         self._actors: list[Any] = []
         self._checks: list[Any] = []
+        self._reaching: list[bool] | None = None  # for each shard, whether its machine has the output
+        self.saved_at = 0.0  # when the last piece of a checkpoint was stored
 
     async def reserve(self) -> None:
         if self.is_placed:
@@ -58,7 +62,9 @@ class Crew:
             if self._group:
                 remove_placement_group(self._group)
 
-    async def _hire(self) -> None:
+    async def hire(self) -> None:
+        if self._actors:
+            return
         kinds = [
             (LearnerActor, 0),
             (AdversaryActor, 0),
@@ -77,33 +83,73 @@ class Crew:
 
     async def open(self, job: Job, data: Any, checkpoint: Checkpoint | None, checkpoints: Checkpoints) -> bool:
         """Set the job up, from its checkpoint if it has one. False if that proves damaged."""
-        if not self._actors:
-            await self._hire()
+        await self.hire()
         saved = await asyncio.to_thread(checkpoints.read, checkpoint) if checkpoint else None
         if checkpoint and saved is None:
             return False
         self._ranges = await self.learner.open.remote(job, [data], saved, self._adversary, self._shards)
         if not checkpoint:
             return True
-        for start, stop in checkpoint.pieces:
-            weights = await asyncio.to_thread(checkpoints.read_piece, checkpoint, start, stop)
-            if weights is None:
-                return False
-            for shard, (first, last) in zip(self._shards, self._ranges, strict=False):
-                if max(first, start) < min(last, stop):
-                    await shard.write.remote(start, weights)
+        shares = await self._shares(checkpoints)
+        # Pieces that shards could not read pass through the driver, which also deals with damage.
+        for (shard, *_), left in zip(
+            shares, await _all(_load(checkpoint, checkpoints, *own) for own in shares), strict=True
+        ):
+            for start, stop in left:
+                weights = await asyncio.to_thread(checkpoints.read_piece, checkpoint, start, stop)
+                if weights is None:
+                    return False
+                await shard.write.remote(start, weights)
         return True
 
     async def save(self, name: str, job: Job, checkpoints: Checkpoints) -> tuple[Checkpoint, Status]:
-        """A net's weights pass through the driver a piece at a time, as workers need not reach the output."""
         match, status = await self.learner.snapshot.remote()
-        checkpoint = Checkpoint.of(name, job, status)
-        for shard, (first, last) in zip(self._shards, self._ranges, strict=False):
+        checkpoint, carrying = Checkpoint.of(name, job, status), asyncio.Lock()
+
+        async def save_share(shard: Any, first: int, last: int, is_direct: bool) -> None:
             for start in range(first, last, _PIECE_POINTS):
                 stop = min(start + _PIECE_POINTS, last)
-                await asyncio.to_thread(
-                    checkpoints.write_piece, checkpoint, start, await shard.read.remote(start, stop)
+                is_direct = is_direct and await shard.save.remote(
+                    checkpoints.piece_name(checkpoint, start, stop), start, stop
                 )
+                if not is_direct:
+                    async with carrying:  # one piece at a time in the driver's memory
+                        weights = await shard.read.remote(start, stop)
+                        await asyncio.to_thread(checkpoints.write_piece, checkpoint, start, weights)
                 checkpoint.pieces.append((start, stop))
+                self.saved_at = time.monotonic()
+
+        await _all(save_share(*own) for own in await self._shares(checkpoints))
+        checkpoint.pieces.sort()
         await asyncio.to_thread(checkpoints.write, checkpoint, match)
         return checkpoint, status
+
+    async def _shares(self, checkpoints: Checkpoints) -> list[tuple[Any, int, int, bool]]:
+        """Each shard, its range of points, and whether it reaches the output itself."""
+        if self._reaching is None and self._ranges:
+            with checkpoints.probe() as probe:
+                self._reaching = await _all(shard.reach.remote(*probe) for shard in self._shards)
+        listed = zip(self._shards, self._ranges, self._reaching or (), strict=False)
+        return [(shard, first, last, is_direct) for shard, (first, last), is_direct in listed]
+
+
+async def _load(
+    checkpoint: Checkpoint, checkpoints: Checkpoints, shard: Any, first: int, last: int, is_direct: bool
+) -> list[tuple[int, int]]:
+    """Returns the pieces that the shard still needs."""
+    left = []
+    for start, stop in checkpoint.pieces:
+        if max(first, start) < min(last, stop):
+            is_direct = is_direct and await shard.load.remote(checkpoints.piece_name(checkpoint, start, stop), start)
+            left += [] if is_direct else [(start, stop)]
+    return left
+
+
+async def _all(works: Iterable[Awaitable[Any]]) -> list[Any]:
+    """As `gather`, but the first error ends the others."""
+    futures = [asyncio.ensure_future(work) for work in works]
+    try:
+        return await asyncio.gather(*futures)
+    finally:
+        for future in futures:
+            future.cancel()

@@ -7,6 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import ray
@@ -15,15 +16,17 @@ from ray.exceptions import RayError, RayTaskError
 from pbco_dist.base.errors import describe, redact
 from pbco_dist.base.pickling import CannotSaveError
 from pbco_dist.cluster.crew import Crew
-from pbco_dist.cluster.jobs import Task
+from pbco_dist.cluster.jobs import Task, take_bundle
 from pbco_dist.cluster.pace import Pace
-from pbco_dist.cluster.placement import ACTOR_BYTES, PLAIN, Shape
+from pbco_dist.cluster.placement import ACTOR_BYTES, PLAIN, Shape, fitted
 from pbco_dist.cluster.runtime import Connection, require_own_node
 from pbco_dist.config.sweep import Options
+from pbco_dist.game.cell import Job
 from pbco_dist.game.outcome import Failure, InterruptedPlayError, PlayError
+from pbco_dist.store.filing import Finished
 from pbco_dist.store.ledger import Ledger
 
-_STOP_SECONDS = 6.0  # how long a stop waits for checkpoints
+_STOP_SECONDS = 6.0  # how long a stop waits for a crew that stores nothing
 _WATCH_SECONDS = 2.0
 _MOST_WAITING = 8  # reservations of one shape that are asked for ahead; an autoscaler sees them as demand
 
@@ -42,7 +45,8 @@ def _complete(work: Coroutine[Any, Any, None]) -> None:
 class Driver:
     def __init__(self, connection: Connection, options: Options) -> None:
         self._connection, self._options = connection, options
-        workers = [node for node in connection.nodes() if node.cpus]
+        self._nodes = workers = [node for node in connection.nodes() if node.cpus]
+        self._most_nodes = len(workers)
         self._has_room_for_actors = not connection.is_embedded and all(
             node.memory >= 2 * ACTOR_BYTES for node in workers
         )
@@ -75,6 +79,8 @@ class Driver:
         try:
             while not (await asyncio.wait([staffing], timeout=_WATCH_SECONDS))[0]:
                 require_own_node()
+                self._nodes = [node for node in self._connection.nodes() if node.cpus]
+                self._most_nodes = max(self._most_nodes, len(self._nodes))
         finally:
             staffing.cancel()
             with contextlib.suppress(asyncio.CancelledError):
@@ -82,14 +88,19 @@ class Driver:
 
     async def _staff(self, shape: Shape, queue: deque[Task]) -> None:
         crews: dict[asyncio.Task[None], Crew] = {}
-        deadline, resting = float("inf"), self._connection.resting if shape == PLAIN else []
+        stopped_at, resting = float("inf"), self._connection.resting if shape == PLAIN else []
         while crews or (queue and not self._is_stopping()):
             if self._is_stopping():
-                deadline = min(deadline, time.monotonic() + _STOP_SECONDS)
+                stopped_at = min(stopped_at, time.monotonic())
+            if len(self._nodes) < self._most_nodes:  # a lost node may never come back
+                shape = fitted(shape, self._nodes)
             waiting = [work for work, crew in crews.items() if not crew.is_placed]
             wanted = 0 if self._is_stopping() else min(len(queue), _MOST_WAITING)
-            for work in crews if time.monotonic() > deadline else waiting[wanted:]:
-                work.cancel()
+            for work, crew in crews.items():
+                is_needless = work in waiting[wanted:] or (work in waiting and crew.shape != shape)
+                is_late = time.monotonic() > max(stopped_at, crew.saved_at) + _STOP_SECONDS
+                if is_needless or is_late:
+                    work.cancel()
             hired = [resting.pop() for _ in range(len(resting) if wanted else 0)]
             hired += [
                 Crew(shape, not self._connection.is_embedded, self._least_memory(shape))
@@ -114,13 +125,41 @@ class Driver:
                 await crew.reserve()
                 while is_sound and queue and not self._is_stopping():
                     is_sound = False  # also if the attempt is cancelled
-                    is_sound = await self._attempt(crew, queue.popleft(), queue)
+                    if bundle := take_bundle(queue):
+                        is_sound = await self._attempt_bundle(crew, bundle, queue)
+                    else:
+                        is_sound = await self._attempt(crew, queue.popleft(), queue)
         finally:
             if is_sound and self._keeps_crews and crew.shape == PLAIN and crew.is_hired:
                 crew.rest()
                 self._connection.resting.append(crew)
             else:
                 await crew.dismiss()
+
+    async def _attempt_bundle(self, crew: Crew, bundle: list[Task], queue: deque[Task]) -> bool:
+        """If the worker is lost, each task gets an attempt of its own, which finds the one to blame."""
+        ledger = self._ledger
+        playing = [(task, job) for task in bundle if (job := task.without(ledger.failures))]
+        try:
+            await crew.hire()
+            filings, data = [ledger.filing(job) for _, job in playing], [self._data_of(job) for _, job in playing]
+            results = await crew.learner.play_bundle.remote(filings, data)
+        except RayError:
+            queue.extendleft(replace(task, is_quick=False) for task in reversed(bundle))
+            return False
+        await asyncio.to_thread(ledger.store, [own for own in results if isinstance(own, Finished)])
+        for (task, job), result in zip(playing, results, strict=True):
+            if isinstance(result, Finished):
+                ledger.finish(task.job, result)
+            for cell in job.cells if isinstance(result, Failure) else ():
+                ledger.fail(cell, result)
+        return True
+
+    def _data_of(self, job: Job) -> Any:
+        digest = job.problem.stage.data_digest
+        if digest not in self._data:
+            self._data[digest] = digest and ray.put(job.problem.adversary.data())
+        return self._data[digest]
 
     async def _attempt(self, crew: Crew, task: Task, queue: deque[Task]) -> bool:
         """False if the crew is of no further use. All of it is then replaced, so no update is applied twice."""
@@ -154,10 +193,7 @@ class Driver:
         if not job:
             return
         ledger.start(job)
-        digest = job.problem.stage.data_digest
-        if digest not in self._data:
-            self._data[digest] = digest and ray.put(job.problem.adversary.data())
-        while not await crew.open(job, self._data[digest], task.checkpoint, ledger.checkpoints):
+        while not await crew.open(job, self._data_of(job), task.checkpoint, ledger.checkpoints):
             task.checkpoint = None
         ledger.placed(job, crew.shard_nodes)
         pace = Pace(self._options.checkpoint_seconds)
@@ -176,7 +212,6 @@ class Driver:
                 ledger.note(task.job, status)
                 if self._is_stopping():
                     return
-        outcomes, status = await crew.learner.finish.remote()
-        ledger.note(task.job, status)
-        await asyncio.to_thread(ledger.store_outcomes, job, outcomes, name if task.checkpoint else None)
-        ledger.finish(task.job, outcomes)
+        finished = await crew.learner.finish.remote(ledger.filing(job))
+        await asyncio.to_thread(ledger.store, [finished], name if task.checkpoint else None)
+        ledger.finish(task.job, finished)

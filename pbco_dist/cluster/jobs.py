@@ -1,6 +1,7 @@
 """Cuts the work that remains into jobs of a useful size. Ray decides where they run."""
 
-from collections.abc import Container
+from collections import deque
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 
 from pbco_dist.base.custom import Custom
@@ -12,18 +13,23 @@ from pbco_dist.store.checkpoints import Checkpoint
 
 _JOB_SECONDS = 2.0  # long against a job's overhead, and short against the end of a sweep
 _MOST_CELLS, _MOST_INSTANCES = 16, 64
+# Calls would take longer than a quick job's play, so several go to a worker in one call.
+_QUICK_SECONDS, _BUNDLE_SECONDS = 0.05, 0.4
+_CELL_SECONDS, _GAME_SECONDS = 2e-3, 1.5e-3  # to set up and to file, whatever the horizon
 
 
 @dataclass
 class Task:
     job: Job
     shape: Shape
+    seconds: float  # a rough cost
+    is_quick: bool = False
     checkpoint: Checkpoint | None = None
     failures: int = 0  # of processes, since the last checkpoint
 
     def without(self, failed: Container[str]) -> Job | None:
         cells = tuple(cell for cell in self.job.cells if cell.id not in failed)
-        return replace(self.job, cells=cells) if cells else None
+        return self.job if len(cells) == len(self.job.cells) else replace(self.job, cells=cells) if cells else None
 
 
 def round_seconds(cell: Cell) -> float:
@@ -34,23 +40,33 @@ def round_seconds(cell: Cell) -> float:
     return cell.plan().seconds + 2e-8 + 3e-9 * problem.setting.d + solving[problem.stage.gives] + python
 
 
+def shapes_of(cells: Iterable[Cell], nodes: list[Node], options: Options) -> dict[Cell, Shape]:
+    """Refuses what these nodes can never play."""
+    shapes = {cell: shape_of(cell, nodes, options.trace > 0, options.workers != 0) for cell in cells}
+    if options.keep_learners and any(shape.shards for shape in shapes.values()):
+        raise InputError("keep_learners cannot save a sharded net, which no process holds whole: set it to false.")
+    return shapes
+
+
 def make_tasks(
     missing: dict[Cell, set[int]], checkpoints: list[Checkpoint], nodes: list[Node], options: Options
 ) -> list[Task]:
     """Games in progress first, and then the longest, so that the sweep does not end on one."""
-    shapes = {cell: shape_of(cell, nodes, options.trace > 0, options.workers != 0) for cell in missing}
-    if options.keep_learners and any(shape.shards for shape in shapes.values()):
-        raise InputError("keep_learners cannot save a sharded net, which no process holds whole: set it to false.")
+    shapes = shapes_of(missing, nodes, options)
     left, by_id = (
         {cell: set(instances) for cell, instances in missing.items()},
         {cell.id: cell for cell in missing},
     )
 
     def task(cells: list[Cell], instances: range, checkpoint: Checkpoint | None = None) -> Task:
-        job = Job(tuple(cells), instances, options.block, options.lockstep, options.keep_learners, options.trace)
         # Against an oblivious adversary, trials differ in regret exactly as they do in loss.
-        job = replace(job, needs_hindsight=not cells[0].is_trial or job.problem.adversary.is_adaptive)
-        return Task(job, shapes[cells[0]], checkpoint)
+        hindsight = not cells[0].is_trial or cells[0].problem.adversary.is_adaptive
+        kept = (options.keep_learners, options.trace)
+        job = Job(tuple(cells), instances, options.block, options.lockstep, *kept, hindsight)
+        seconds, shape = job_seconds(job), shapes[cells[0]]
+        # The cost knows nothing of users' code, nor of rounds that come one call at a time.
+        is_known = shape == PLAIN and not (checkpoint or options.lockstep or any(cell.classes for cell in cells))
+        return Task(job, shape, seconds, is_known and seconds < _QUICK_SECONDS, checkpoint)
 
     resumed = []
     for checkpoint in checkpoints:
@@ -80,7 +96,7 @@ def make_tasks(
         for cells in (table[start : start + _MOST_CELLS] for start in range(0, len(table), _MOST_CELLS))
         for instances in stretches(sorted(left[cells[0]]), _batch(cells, shapes[cells[0]], options))
     ]
-    fresh.sort(key=lambda task: -round(job_seconds(task.job) / _JOB_SECONDS))
+    fresh.sort(key=lambda task: -round(task.seconds / _JOB_SECONDS))
     return resumed + _novel_first(fresh)
 
 
@@ -96,16 +112,27 @@ def _novel_first(tasks: list[Task]) -> list[Task]:
     return leading + others
 
 
+def take_bundle(queue: deque[Task]) -> list[Task]:
+    """The quick tasks at the front, as many as make a call worth while."""
+    bundle, seconds = [], 0.0
+    while queue and queue[0].is_quick and seconds < _BUNDLE_SECONDS:
+        bundle.append(queue.popleft())
+        seconds += bundle[-1].seconds
+    return bundle
+
+
+def cell_seconds(cell: Cell, games: int) -> float:
+    return _CELL_SECONDS + games * (_GAME_SECONDS + round_seconds(cell) * cell.problem.setting.horizon)
+
+
 def job_seconds(job: Job) -> float:
-    return sum(map(round_seconds, job.cells)) * len(job.instances) * job.problem.setting.horizon
+    return sum(cell_seconds(cell, len(job.instances)) for cell in job.cells)
 
 
 def _batch(cells: list[Cell], shape: Shape, options: Options) -> int:
     if shape.shards:
         return 1
-    seconds, size = (
-        job_seconds(Job(tuple(cells), range(1))),
-        sum(instance_bytes(cell, options.trace > 0) for cell in cells),
-    )
+    seconds = sum(map(round_seconds, cells)) * cells[0].problem.setting.horizon
+    size = sum(instance_bytes(cell, options.trace > 0) for cell in cells)
     by_time = _MOST_INSTANCES if options.lockstep else _JOB_SECONDS / seconds  # in lockstep they share each message
     return max(int(min(by_time, SMALL_BYTES / size, _MOST_INSTANCES)), 1)

@@ -32,7 +32,8 @@ def _play(ledger: Ledger, task: Task, pace: Pace, is_stopping: Callable[[], bool
     job, name = task.without(ledger.failures), task.job.id
     if not job:
         return
-    ledger.start(job)
+    if not task.is_quick:
+        ledger.start(job)
     saved = ledger.checkpoints.read(task.checkpoint) if task.checkpoint else None
     match = Match.here(job, job.problem.adversary.data(), archive.unpack(saved, "The checkpoint") if saved else None)
     ledger.placed(job, [])
@@ -51,7 +52,6 @@ def _play(ledger: Ledger, task: Task, pace: Pace, is_stopping: Callable[[], bool
                 return
         ledger.note(task.job, match.status())
         ledger.watcher.tick()
-    outcomes = match.outcomes()
-    ledger.note(task.job, match.status())
-    ledger.store_outcomes(job, outcomes, name if task.checkpoint else None)
-    ledger.finish(task.job, outcomes)
+    finished = ledger.filing(job).finished(match)
+    ledger.store([finished], name if task.checkpoint else None)
+    ledger.finish(task.job, finished)

@@ -73,9 +73,14 @@ def shape_of(cell: Cell, nodes: list[Node], is_traced: bool = False, may_shard: 
     memory = _bundle_bytes(needed, shards) if may_shard else needed
     if _room(nodes, 0.0, memory) < bundles:
         raise _never_fits(cell, nodes, bundles, needed)
-    # With more shards than CPUs each takes a fraction of one, or the group would wait for ever.
+    return fitted(Shape(shards, 1.0, memory), nodes)
+
+
+def fitted(shape: Shape, nodes: list[Node]) -> Shape:
+    """With more shards than CPUs each takes a fraction of one, or the group would wait for ever."""
+    bundles = max(shape.shards, 1)
     fractions = (math.floor(1e4 / per_cpu) / 1e4 for per_cpu in range(1, bundles + 1))
-    return Shape(shards, next(cpus for cpus in fractions if _room(nodes, cpus, memory) >= bundles), memory)
+    return next((shape._replace(cpus=own) for own in fractions if _room(nodes, own, shape.memory) >= bundles), shape)
 
 
 def _bundle_bytes(needed: int, shards: int) -> int:

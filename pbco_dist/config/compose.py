@@ -123,7 +123,7 @@ class _Expansion:
         return base, params
 
     def _with_values(self, base: Config, values: dict[str, Any]) -> Config:
-        config: Any = copy.deepcopy(base)
+        config: Any = _copied(base)
         is_plain = {key: _is_plain(value) for key, value in values.items()}
         _assign(config, {key: value for key, value in values.items() if is_plain[key]})
         if "${" in repr(config):
@@ -157,6 +157,13 @@ def _combinations(axes: dict[str, Axis], tune: Any) -> Iterator[tuple[dict[str, 
         swept = {key: axis.values for key, axis in axes.items() if key not in searched} | {"tune": [count]}
         for values in itertools.product(*swept.values()):
             yield dict(zip(swept, values, strict=True)), {key.partition(".")[2]: own for key, own in searched.items()}
+
+
+def _copied(value: Any) -> Any:
+    """As `deepcopy` for a config, and several times as fast."""
+    if isinstance(value, list):
+        return [_copied(item) for item in value]
+    return {key: _copied(item) for key, item in value.items()} if isinstance(value, dict) else value
 
 
 def _is_plain(value: Any) -> bool:

@@ -67,6 +67,10 @@ class _CellKeys(Spec):
         return value
 
 
+_CELL_KEYS = tuple(_CellKeys.model_fields)
+_OWN_KEYS = {*GROUPS, *_CELL_KEYS, "choices", "ranges"}
+
+
 class RayOptions(Spec):
     address: str | None = None
 
@@ -157,15 +161,11 @@ def _folder_of(target: type) -> Path | None:
 
 
 def _shared_keys(config: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: value
-        for key, value in config.items()
-        if key not in {*GROUPS, *_CellKeys.model_fields, "choices", "ranges"}
-    }
+    return {key: value for key, value in config.items() if key not in _OWN_KEYS}
 
 
 def _make_cell(config: dict[str, Any], problems: dict[str, Problem]) -> Cell:
-    keys = _CellKeys.parse({key: config[key] for key in _CellKeys.model_fields})
+    keys = _CellKeys.parse({key: config[key] for key in _CELL_KEYS})
     learner = _component("learner", config)
     signature = digest(
         repr(

@@ -114,7 +114,15 @@ class Cell:
         return digest([self.problem.id, (self.tuning or self.learner).identity()])
 
     def plan(self) -> Plan:
+        return self._plan
+
+    @cached_property
+    def _plan(self) -> Plan:
         return self.learner.plan(self.problem.setting)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A plan may hold compiled functions. A worker makes its own."""
+        return {key: value for key, value in vars(self).items() if key != "_plan"}
 
     @property
     def has_custom_code(self) -> bool:
@@ -201,7 +209,7 @@ class Job:
     def traced(self) -> range:
         return range(self.instances.start, min(self.instances.stop, self.trace))
 
-    @property
+    @cached_property
     def id(self) -> str:
         return digest([sorted(cell.id for cell in self.cells), self.instances.start, self.instances.stop])
 

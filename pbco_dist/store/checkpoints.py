@@ -2,7 +2,8 @@
 
 import contextlib
 import re
-from collections.abc import Callable
+import secrets
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from pbco_dist.base import archive
 from pbco_dist.game.cell import Job
 from pbco_dist.game.outcome import Status
+from pbco_dist.store.folder import Folder, StorageError
 from pbco_dist.store.store import Store
 
 _MAIN = re.compile(r"(?:tuning/)?checkpoints/([0-9a-f]{16})\.zip")
@@ -31,6 +33,32 @@ class Checkpoint:
         return cls(name, cells, job.instances, status.t, [], len(job.traced))
 
 
+class PieceAccess:
+    """A shard's own way to the output. Its machine may have none, or one that only reads."""
+
+    def __init__(self, location: str) -> None:
+        self._folder: Folder | None = None
+        with contextlib.suppress(StorageError):
+            self._folder = Folder(location, is_patient=False)
+
+    def sees(self, name: str) -> bool:
+        with contextlib.suppress(StorageError):
+            return bool(self._folder and self._folder.exists(name))
+        return False
+
+    def read(self, name: str) -> np.ndarray | None:
+        with contextlib.suppress(StorageError, archive.DamagedError):
+            return archive.unpack(self._folder.read(name), name)["weights"] if self._folder else None
+        return None
+
+    def write(self, name: str, weights: np.ndarray) -> bool:
+        with contextlib.suppress(StorageError):
+            if self._folder:
+                self._folder.put(name, archive.pack({"weights": weights}))
+                return True
+        return False
+
+
 class Checkpoints:
     def __init__(self, store: Store, warn: Callable[[str], None]) -> None:
         self._folder, self._below, self._warn = store.folder, f"{store.prefix}checkpoints", warn
@@ -47,13 +75,21 @@ class Checkpoints:
     def read(self, checkpoint: Checkpoint) -> bytes | None:
         return self._read(checkpoint.job, self._main_name(checkpoint)).get("match")
 
+    @contextlib.contextmanager
+    def probe(self) -> Iterator[tuple[str, str]]:
+        """The output's location, and a new file there. Whoever sees it has this very folder, and not a copy."""
+        name = f"{self._below}/probe-{secrets.token_hex(8)}"
+        self._folder.write(name, b"")
+        try:
+            yield str(self._folder.local or self._folder.location), name
+        finally:
+            self._folder.remove(name)
+
     def read_piece(self, checkpoint: Checkpoint, start: int, stop: int) -> np.ndarray | None:
-        return self._read(checkpoint.job, self._piece_name(checkpoint, start, stop)).get("weights")
+        return self._read(checkpoint.job, self.piece_name(checkpoint, start, stop)).get("weights")
 
     def write_piece(self, checkpoint: Checkpoint, start: int, weights: np.ndarray) -> None:
-        self._folder.write(
-            self._piece_name(checkpoint, start, start + len(weights)), archive.pack({"weights": weights})
-        )
+        self._folder.write(self.piece_name(checkpoint, start, start + len(weights)), archive.pack({"weights": weights}))
 
     def write(self, checkpoint: Checkpoint, match: bytes) -> None:
         """The last step: until it is done, the previous checkpoint and its pieces stand."""
@@ -61,7 +97,7 @@ class Checkpoints:
         instances = (checkpoint.instances.start, checkpoint.instances.stop)
         self._folder.write(self._main_name(checkpoint), archive.pack({**tree, "instances": instances, "match": match}))
         if checkpoint.pieces:
-            pieces = {self._piece_name(checkpoint, *piece) for piece in checkpoint.pieces}
+            pieces = {self.piece_name(checkpoint, *piece) for piece in checkpoint.pieces}
             self.remove(checkpoint.job, keep={self._main_name(checkpoint), *pieces})
 
     def remove_strays(self) -> None:
@@ -97,5 +133,5 @@ class Checkpoints:
     def _main_name(self, checkpoint: Checkpoint) -> str:
         return f"{self._below}/{checkpoint.job}.zip"
 
-    def _piece_name(self, checkpoint: Checkpoint, start: int, stop: int) -> str:
+    def piece_name(self, checkpoint: Checkpoint, start: int, stop: int) -> str:
         return f"{self._below}/{checkpoint.job}.{checkpoint.t}.{start}-{stop}.zip"

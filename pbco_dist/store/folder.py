@@ -33,8 +33,9 @@ class StorageError(InputError):
 
 
 class Folder:
-    def __init__(self, location: str | os.PathLike[str]) -> None:
+    def __init__(self, location: str | os.PathLike[str], is_patient: bool = True) -> None:
         self.location = text = os.fspath(location)
+        self._is_patient = is_patient
         self.shown = redact(text)
         self.before_writing: Callable[[], None] = lambda: None  # a lease checks here that it still holds
         self._has_answered = False
@@ -97,8 +98,8 @@ class Folder:
         def attempt() -> None:
             check()
             if self.local:
-                (self.local / name).parent.mkdir(parents=True, exist_ok=True)
-                write_atomically(self.local / name, content)
+                os.makedirs(os.path.dirname(self._path(name)), exist_ok=True)
+                write_atomically(self._path(name), content)
             else:
                 with self._files.open_output_stream(self._path(name), compression=None) as file:
                     file.write(content)
@@ -137,7 +138,7 @@ class Folder:
                 self._has_answered = True
                 return result
             except (OSError, pa.ArrowException) as error:
-                if not self._may_pass(error) or time.monotonic() > deadline:
+                if not (self._is_patient and self._may_pass(error)) or time.monotonic() > deadline:
                     raise self.explained(verb, error) from None
             time.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)

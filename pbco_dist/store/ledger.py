@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
-from pbco_dist.game.cell import Cell, Job, stretches
-from pbco_dist.game.outcome import Failure, Outcome, Status
+from pbco_dist.game.cell import Cell, Job
+from pbco_dist.game.outcome import Failure, Status
 from pbco_dist.store.checkpoints import Checkpoint, Checkpoints
-from pbco_dist.store.rows import make_record, make_table, make_trace
+from pbco_dist.store.filing import Filing, Finished, learner_name
+from pbco_dist.store.rows import make_record, provenance
 from pbco_dist.store.store import Record, Store
 
 
@@ -55,7 +56,7 @@ class Ledger:
             if extra:
                 extra -= store.sound_instances(traces.get(cell.id, []), self.watcher.warn)
             if self._keep_learners:
-                extra |= {i for i in cell.wanted if _learner_name(cell, i) not in kept}
+                extra |= {i for i in cell.wanted if learner_name(cell.id, i) not in kept}
             if cell.problem.stage.gives != "measurements":
                 left |= extra
             elif extra & done:
@@ -69,7 +70,7 @@ class Ledger:
         """Removes those whose games have all been finished since."""
         found = self.checkpoints.scan()
         stored, useful = self._store.parts() if found else {}, []
-        wanted = {cell.id: left for cell, left in self.missing.items()}
+        wanted = {cell.id: left for cell, left in self.missing.items()} if found else {}
         for checkpoint in found:
             done = (
                 {i for part in stored.get(cell, ()) for i in part.instances} - wanted.get(cell, set())
@@ -89,7 +90,7 @@ class Ledger:
 
     def start(self, job: Job) -> None:
         for cell in job.cells:
-            if cell.id not in self._started:
+            if cell.id not in self._started and not self.is_of_trials:
                 self._started[cell.id] = make_record(cell)
                 self._tell(cell.id, "start", self._started[cell.id])
 
@@ -103,7 +104,7 @@ class Ledger:
         for cell in job.cells:
             if cell.id in status.failures:
                 self.fail(cell, status.failures[cell.id])
-            elif (curve := status.curves.get(cell.id)) and not status.is_over:
+            elif (curve := status.curves.get(cell.id)) and not status.is_over and cell.id in self._started:
                 self._report(cell, job, status.t, curve)
         self.watcher.advance(job, status.t)
 
@@ -125,29 +126,22 @@ class Ledger:
             self._store.write_failure(record, failure.cause, failure.trace)
             self._tell(cell.id, "fail", record, failure.cause)
 
-    def store_outcomes(self, job: Job, outcomes: dict[str, Outcome], checkpoint: str | None) -> None:
+    def filing(self, job: Job) -> Filing:
+        return Filing(job, provenance(), {own.id: self._stored[own.id] & set(job.instances) for own in job.cells})
+
+    def store(self, results: Iterable[Finished], checkpoint: str | None = None) -> None:
         """Only writes files, so it may run in a thread."""
-        for cell in job.cells:
-            if outcome := outcomes.get(cell.id):
-                record = make_record(cell)
-                for instance, learner in zip(job.instances, outcome.learners, strict=False):
-                    self._store.folder.write(_learner_name(cell, instance), learner)
-                for instance, trace in zip(job.instances, outcome.traces, strict=False):
-                    self._store.write_part(
-                        record, range(instance, instance + 1), make_trace(record, instance, trace), "traces"
-                    )
-                table, rounds, first = make_table(record, outcome), len(outcome.t), job.instances.start
-                for new in stretches(sorted(set(job.instances) - self._stored[cell.id]), len(job.instances)):
-                    seconds = outcome.seconds * len(new) / len(job.instances)
-                    rows = table.slice((new.start - first) * rounds, len(new) * rounds)
-                    self._store.write_part({**record, "seconds": seconds}, new, rows)
+        for finished in results:
+            for name, content in finished.files.items():
+                self._store.folder.write(self._store.prefix + name, content)
         if checkpoint:
             self.checkpoints.remove(checkpoint)
 
-    def finish(self, job: Job, outcomes: dict[str, Outcome]) -> None:
+    def finish(self, job: Job, finished: Finished) -> None:
+        self.note(job, finished.status)
         self.watcher.finish(job)
         for cell in job.cells:
-            if cell.id in outcomes:
+            if cell.id in finished.cells:
                 self.missing[cell] -= set(job.instances)
                 if not self.missing[cell]:
                     del self.missing[cell]
@@ -158,8 +152,5 @@ class Ledger:
             by_cell.pop(cell.id, None)
         if cell.id in self._earlier_failures:
             self._store.clear_failure(cell.id)
-        self._tell(cell.id, "finish", cell.id)
-
-
-def _learner_name(cell: Cell, instance: int) -> str:
-    return f"learners/{cell.id}/{instance}.zip"
+        stored = self._stored.pop(cell.id)
+        self._tell(cell.id, "finish", cell.id, "FINISHED", len(stored.union(cell.wanted)))

@@ -5,6 +5,7 @@ import functools
 import json
 import platform
 import subprocess
+import sys
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -54,11 +55,16 @@ def _redacted(value: Any) -> Any:
     return redact(value) if isinstance(value, str) else value
 
 
-def make_record(cell: "Cell") -> Record:
+def provenance() -> Record:
+    """Which code this process runs."""
+    return {"versions": package_versions(), "commit": _commit()}
+
+
+def make_record(cell: "Cell", origin: Record | None = None) -> Record:
     described = {"labels": cell.labels(), "config": cell.config(), "derived": cell.derived()}
     described |= {"tuning": cell.tuning.describe()} if cell.tuning else {}
     identity = {"cell": cell.id, "problem": cell.problem.id, "instances": cell.instances}
-    return {**identity, **_redacted(described), "versions": package_versions(), "commit": _commit()}
+    return {**identity, **_redacted(described), **(origin or provenance())}
 
 
 def flat_keys(record: Record) -> dict[str, Any]:
@@ -68,10 +74,11 @@ def flat_keys(record: Record) -> dict[str, Any]:
         if not isinstance(value, dict):
             flat[key] = value
             continue
-        for name, item in sorted(value.items(), key=lambda pair: pair[0] != "name"):
-            flat[key if name == "name" else f"{key}.{name}"] = (
-                json.dumps(item) if isinstance(item, list | dict) else item
-            )
+        if "name" in value:
+            flat[key] = value["name"]
+        for name, item in value.items():
+            if name != "name":  # interned, as a sweep's many cells have the same keys
+                flat[sys.intern(f"{key}.{name}")] = json.dumps(item) if isinstance(item, (list, dict)) else item
     return flat | ({"learner": f"{flat['learner']} (tuned)", "tuned": True} if "tuning" in record else {})
 
 

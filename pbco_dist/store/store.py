@@ -22,6 +22,7 @@ Record = dict[str, Any]  # what a cell is: id, labels, config, derived parameter
 
 METADATA_KEY = b"pbco_dist"
 _MARKER = "store.json"
+_FEW_ROWS, _FEW_BYTES = 10_000, 100_000  # on less, Arrow's threads cost more than they save
 _PART = re.compile(r"(?:tuning/)?(?:cells|traces|trials)/([0-9a-f]{16})/(\d+)-(\d+)\.([0-9a-f]{8})\.arrow")
 
 
@@ -113,10 +114,8 @@ class Store:
         return found
 
     def write_part(self, record: Record, instances: range, table: pa.Table, kind: str = "cells") -> None:
-        table = table.replace_schema_metadata({METADATA_KEY: json.dumps({"format": FORMAT_VERSION, **record})})
-        content = to_ipc(table)
-        name = f"{instances.start:07}-{instances.stop:07}.{zlib.crc32(content):08x}.arrow"
-        self.folder.write(f"{self.prefix}{kind}/{record['cell']}/{name}", content)
+        name, content = part_file(record, instances, table, kind)
+        self.folder.write(self.prefix + name, content)
 
     def verified(self, part: Part) -> bytes:
         for _ in range(2):  # damage is there each time, and a fault on the way is not
@@ -133,27 +132,33 @@ class Store:
                 found.update(part.instances)
         return found
 
-    def read_part(self, part: Part) -> tuple[Record, pa.Table]:
-        table = pa.ipc.open_file(self.verified(part)).read_all()
-        record = json.loads(table.schema.metadata[METADATA_KEY])
+    def read_part(self, part: Part, columns: Container[str] | None = None) -> tuple[Record, pa.Table]:
+        content = pa.py_buffer(self.verified(part))
+        schema = pa.ipc.open_file(content).schema
+        record = json.loads(schema.metadata[METADATA_KEY])
         check_version(record.get("format"), self.folder.show(part.name))
-        return record, table
+        fields = None if columns is None else [index for index, name in enumerate(schema.names) if name in columns]
+        options = pa.ipc.IpcReadOptions(use_threads=content.size > _FEW_BYTES, included_fields=fields)
+        return record, pa.ipc.open_file(content, options=options).read_all()
 
-    def read_cell(self, parts: list[Part]) -> tuple[Record, pa.Table]:
-        return combine([self.read_part(part) for part in parts])
+    def read_cell(self, parts: list[Part], columns: Container[str] | None = None) -> tuple[Record, pa.Table]:
+        return combine([self.read_part(part, columns) for part in parts])
 
     def read_cells(
-        self, wanted: Container[str] | None = None, convert: Any = lambda *cell: cell
+        self,
+        wanted: Container[str] | None = None,
+        convert: Any = lambda *cell: cell,
+        columns: Container[str] | None = None,
     ) -> list[tuple[Any, bool]]:
         """Each cell as `convert(record, table)`, and whether it is superseded."""
         listed = sorted(self.parts().items(), key=lambda item: max(part.written for part in item[1]))
-        records, cells = [], []
+        found, cells = {}, []
         for parts in (parts for cell, parts in listed if wanted is None or cell in wanted):
-            record, table = self.read_cell(parts)
-            records.append(record)
+            record, table = self.read_cell(parts, columns)
+            found[record["cell"]] = versions.versions_in(record)
             cells.append(convert(record, table))
-        older = versions.superseded(records, self.marker().get("current", {}))
-        return [(cell, record["cell"] in older) for cell, record in zip(cells, records, strict=True)]
+        older = versions.superseded(found, self.marker().get("current", {}))
+        return [(cell, name in older) for cell, name in zip(cells, found, strict=True)]
 
     def write_failure(self, record: Record, cause: str, trace: str) -> None:
         content = json.dumps({"format": FORMAT_VERSION, **record, "cause": cause, "trace": trace}, indent=1)
@@ -174,14 +179,21 @@ class Store:
 
     def current_failures(self) -> list[Record]:
         """Without those of classes that have been edited since."""
-        records = list(self.failures().values())
-        older = versions.superseded(records, self.marker().get("current", {}))
-        return [record for record in records if record["cell"] not in older]
+        records = self.failures()
+        found = {cell: versions.versions_in(record) for cell, record in records.items()}
+        older = versions.superseded(found, self.marker().get("current", {}))
+        return [record for cell, record in records.items() if cell not in older]
+
+
+def part_file(record: Record, instances: range, table: pa.Table, kind: str = "cells") -> tuple[str, bytes]:
+    content = to_ipc(table.replace_schema_metadata({METADATA_KEY: json.dumps({"format": FORMAT_VERSION, **record})}))
+    return f"{kind}/{record['cell']}/{instances.start:07}-{instances.stop:07}.{zlib.crc32(content):08x}.arrow", content
 
 
 def to_ipc(table: pa.Table) -> bytes:
     sink = pa.BufferOutputStream()
-    with pa.ipc.new_file(sink, table.schema, options=pa.ipc.IpcWriteOptions(compression="zstd")) as writer:
+    options = pa.ipc.IpcWriteOptions(compression="zstd", use_threads=table.num_rows > _FEW_ROWS)
+    with pa.ipc.new_file(sink, table.schema, options=options) as writer:
         writer.write_table(table)
     return sink.getvalue().to_pybytes()
 
@@ -206,6 +218,8 @@ def join(tables: list[pa.Table]) -> pa.Table:
 
 def combine(parts: list[tuple[Record, pa.Table]]) -> tuple[Record, pa.Table]:
     """One cell's parts, in the order of their instances. Where parts overlap, each instance counts once."""
+    if len(parts) == 1:
+        return {"seconds": np.nan, **parts[0][0]}, parts[0][1]
     seen: set[int] = set()
     tables, seconds = [], 0.0
     for record, table in parts:

@@ -26,9 +26,7 @@ def current_of(records: Iterable[dict[str, Any]]) -> Current:
     return current
 
 
-def superseded(records: list[dict[str, Any]], current: Current) -> set[str]:
-    """`records` are in the order of their writing, which decides where `current` is silent."""
-    latest = {name: [version] for record in records for name, version in versions_in(record).items()} | current
-    return {
-        own["cell"] for own in records if any(found not in latest[name] for name, found in versions_in(own).items())
-    }
+def superseded(cells: dict[str, dict[str, str]], current: Current) -> set[str]:
+    """`cells` has each one's versions, in the order of their writing, which decides where `current` is silent."""
+    latest = {name: [version] for own in cells.values() for name, version in own.items()} | current
+    return {cell for cell, own in cells.items() if any(found not in latest[name] for name, found in own.items())}

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from pbco_dist.analysis.curves import read_curves
+from pbco_dist.analysis.curves import Curves, read_curves
 from pbco_dist.analysis.page import current_report
 from pbco_dist.base.errors import InputError
 from pbco_dist.cluster.runtime import NodeLostError
@@ -31,6 +31,7 @@ class Ending:
     runs: Runs | None = None
     finished: dict[str, int] = field(default_factory=dict)  # each complete cell's instances
     failures: list[tuple[Cell, Failure]] = field(default_factory=list)
+    stored: list[Curves] | None = None  # all of the output's cells, if the report has read them
     has_report: bool = False
     signal: int = 0  # that stopped it
     error: Exception | None = None  # of the output or of Ray
@@ -68,7 +69,7 @@ def run_sweep(
                     _play(ledger, store, workers, stop)
                 tracker.begin()
                 if with_report and not stop():
-                    stored = read_curves(store)
+                    ending.stored = stored = read_curves(store)
                     report, older = current_report(store, stored), {cell.id for cell in stored if cell.is_superseded}
                 status = "KILLED" if stop() and ledger.missing else "FAILED" if ledger.failures else "FINISHED"
             except (StorageError, NodeLostError) as error:

@@ -10,7 +10,7 @@ from pbco_dist.base.custom import loose_modules
 from pbco_dist.base.errors import InputError, describe
 from pbco_dist.base.pickling import by_value
 from pbco_dist.cluster import runtime
-from pbco_dist.cluster.jobs import job_seconds, make_tasks
+from pbco_dist.cluster.jobs import make_tasks, shapes_of
 from pbco_dist.cluster.local import play_here
 from pbco_dist.cluster.placement import Node, this_machine, with_more_to_come
 from pbco_dist.config.sweep import Sweep
@@ -28,7 +28,7 @@ class Workers(contextlib.ExitStack):
         self._grows = False
         self.while_starting: Callable[[], None] = lambda: None
         if not sweep.ray.address and not runtime.is_callers_ray():
-            make_tasks({cell: set() for cell in sweep.cells}, [], [self._here], sweep.options)
+            shapes_of(sweep.cells, [self._here], sweep.options)
         for target in classes if sweep.options.workers != 0 else ():
             try:
                 with by_value(self._modules):
@@ -52,7 +52,7 @@ class Workers(contextlib.ExitStack):
             options = options.model_copy(update={"keep_learners": False, "trace": 0})
         tasks = make_tasks(ledger.missing, checkpoints, nodes, options)
         ledger.watcher.begin(
-            title, ((task.job, job_seconds(task.job), task.checkpoint.t if task.checkpoint else 0) for task in tasks)
+            title, ((task.job, task.seconds, task.checkpoint.t if task.checkpoint else 0) for task in tasks)
         )
         if resumed := sum(task.checkpoint is not None for task in tasks):
             ledger.watcher.say(f"{resumed} job(s) go on from a checkpoint.")

@@ -2,7 +2,7 @@
 
 import sys
 
-from pbco_dist.analysis.curves import read_curves
+from pbco_dist.analysis.curves import only, read_curves
 from pbco_dist.base.errors import redact
 from pbco_dist.config.sweep import Sweep
 from pbco_dist.sweep.running import Ending
@@ -27,7 +27,7 @@ def print_ending(sweep: Sweep, ending: Ending) -> int:
         )
         return FAILED
     if not ending.signal:
-        print_summary(read_curves(ending.store, ending.finished))
+        print_summary(only(ending.stored or read_curves(ending.store), ending.finished))
         if sweep.options.keep_learners:
             _print_learners(sweep, ending)
     for cell, failure in ending.failures:

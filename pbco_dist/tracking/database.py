@@ -1,13 +1,15 @@
-"""The SQLite database that an output keeps for MLflow."""
+"""A SQLite database for MLflow, such as the one that an output keeps."""
 
 import contextlib
 import re
 import sqlite3
 import tempfile
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
+from urllib.parse import unquote
 
-from pbco_dist.base.archive import write_atomically
+from pbco_dist.base.archive import create_atomically, write_atomically
 from pbco_dist.base.cache import cache_root
 
 ARTIFACTS = "mlflow-artifacts"
@@ -17,11 +19,25 @@ def database_uri(home: Path) -> str:
     return "sqlite:///" + re.sub("[%?#]", lambda sign: f"%{ord(sign[0]):02X}", f"{home}/mlflow.db")
 
 
-def create(home: Path) -> None:
-    """Move the schema in whole: a kill halfway would leave one that MLflow refuses."""
-    if not (home / "mlflow.db").exists():
-        home.mkdir(parents=True, exist_ok=True)
-        write_atomically(home / "mlflow.db", _empty_database())
+def file_of(uri: str) -> Path | None:
+    found = re.fullmatch(r"sqlite:///([^?:][^?]*)", uri)
+    return Path(unquote(found[1])) if found else None
+
+
+def create(file: Path) -> None:
+    """Move the schema in whole. A kill halfway, or two sweeps at once, would leave one that MLflow refuses."""
+    if not file.exists():
+        file.parent.mkdir(parents=True, exist_ok=True)
+        create_atomically(file, _empty_database())
+
+
+@contextlib.contextmanager
+def connected(file: Path) -> Iterator[sqlite3.Connection]:
+    """For one transaction. It waits for other writers."""
+    uri = f"{file.absolute().as_uri()}?mode=rw"
+    with contextlib.closing(sqlite3.connect(uri, timeout=60, uri=True)) as connection, connection:
+        connection.execute("PRAGMA cache_size = -64000")  # kB. Pages that spill over would lock out readers.
+        yield connection
 
 
 def _empty_database() -> bytes:
@@ -45,7 +61,7 @@ def _empty_database() -> bytes:
 def settle_in(home: Path, store_tag: str) -> None:
     """MLflow keeps absolute paths, so the database of a copied or moved output would write into the old folder."""
     here = (home / ARTIFACTS).as_uri()
-    with contextlib.closing(sqlite3.connect(home / "mlflow.db", timeout=30)) as connection, connection:
+    with connected(home / "mlflow.db") as connection:
         for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
             for row, old in connection.execute(f"SELECT rowid, {column} FROM {table}").fetchall():
                 _, marker, rest = (old or "").rpartition(f"/{ARTIFACTS}")

@@ -1,10 +1,10 @@
-"""What MLflow is told of a cell. Import it only once MLflow's environment is set."""
+"""What MLflow is told of a cell."""
 
+import functools
 import json
+import math
 import re
-
-import numpy as np
-from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param
+from typing import NamedTuple
 
 from pbco_dist.analysis.curves import Curves
 from pbco_dist.analysis.stats import band
@@ -12,11 +12,26 @@ from pbco_dist.store.rows import flat_keys
 from pbco_dist.store.store import Record
 from pbco_dist.store.versions import versions_in
 
+Metric = tuple[str, float, int, int]  # name, value, milliseconds since 1970, step
 
-def params(record: Record) -> list[Param]:
-    keys = {key: value for key, value in flat_keys(record).items() if value is not None}
-    safe = {re.sub(r"[^\w.\-]", "_", key)[:240]: str(value)[:500] for key, value in keys.items()}
-    return [Param(key, value) for key, value in safe.items()][:100]
+
+class Dataset(NamedTuple):
+    name: str
+    digest: str
+    kind: str
+    source: str
+    profile: str
+    tag: tuple[str, str] = ("mlflow.data.context", "train")
+
+
+def params(record: Record) -> dict[str, str]:
+    safe = {_safe(key): str(value)[:500] for key, value in flat_keys(record).items() if value is not None}
+    return dict(list(safe.items())[:100])
+
+
+@functools.lru_cache(maxsize=1024)
+def _safe(key: str) -> str:
+    return re.sub(r"[^\w.\-]", "_", key)[:240]
 
 
 def source_tags(record: Record) -> dict[str, str]:
@@ -30,14 +45,13 @@ def source_tags(record: Record) -> dict[str, str]:
     }
 
 
-def dataset(record: Record) -> DatasetInput:
+def dataset(record: Record) -> Dataset:
     """A table, or else the simulated problem."""
     path, digest = record["config"]["adversary"].get("path"), record["derived"].get("data")
     name = str(path).rstrip("/").rpartition("/")[2] if path and digest else record["labels"]["family"]
     kind, source = ("local", {"uri": path}) if path and digest else ("code", {"tags": source_tags(record)})
     profile = json.dumps({"num_rows": record["derived"].get("rows", record["config"]["horizon"])})
-    found = Dataset(name[:240], digest or record["problem"], kind, json.dumps(source), profile=profile)
-    return DatasetInput(found, [InputTag("mlflow.data.context", "train")])
+    return Dataset(name[:240], digest or record["problem"], kind, json.dumps(source), profile)
 
 
 def final_metrics(record: Record, curves: Curves, moment: int) -> list[Metric]:
@@ -52,4 +66,4 @@ def final_metrics(record: Record, curves: Curves, moment: int) -> list[Metric]:
     ]
     single = {"excess_risk": curves.excess_risk.mean(), "compute_seconds": record["seconds"], "progress": 1.0}
     points += [(name, float(value), curves.horizon) for name, value in single.items()]
-    return [Metric(name, value, moment, t) for name, value, t in points if np.isfinite(value)]
+    return [(name, value, moment, t) for name, value, t in points if math.isfinite(value)]

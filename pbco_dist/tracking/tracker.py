@@ -1,8 +1,10 @@
 """Feeds MLflow from a thread of the driver, so that a slow or dead server never holds up the work."""
 
 import contextlib
+import itertools
 import threading
 import time
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +12,14 @@ from pbco_dist.base.errors import describe
 from pbco_dist.tracking.runs import Runs
 
 _RETRY_SECONDS = 30
+_MOST_AT_ONCE = 256
 
 
 class Tracker:
     def __init__(self, runs: Runs | None, timeout: float) -> None:
         self._runs, self._timeout = runs, timeout
-        self._wanted: dict[str, tuple[str, tuple[Any, ...]]] = {}  # only a cell's latest news matters
+        # Only a cell's latest news matters. A plain dict is slow to give its first item after many were removed.
+        self._wanted: OrderedDict[str, tuple[str, tuple[Any, ...]]] = OrderedDict()
         self._news = threading.Condition()
         self._closing: tuple[Any, ...] | None = None
         self._error = "it did not answer in time"
@@ -81,12 +85,16 @@ class Tracker:
                 self._news.wait_for(lambda: self._wanted or self._closing)
                 if self._closing and not self._wanted:
                     return self._closing
-                cell, wish = next(iter(self._wanted.items()))
-            self._take(runs, cell, *wish)
+                wishes = list(itertools.islice(self._wanted.items(), _MOST_AT_ONCE))
+            for cell, wish in wishes:
+                if self._runs:  # else another driver has taken over
+                    self._take(runs, cell, *self._wanted.get(cell, wish))
+            runs.flush()
             with self._news:
-                latest = self._wanted.pop(cell, wish)
-                if latest is not wish:  # to the back, so that a busy cell cannot hold up the others
-                    self._wanted[cell] = latest
+                for cell, wish in wishes:
+                    latest = self._wanted.pop(cell, wish)
+                    if latest is not wish:  # to the back, so that a busy cell cannot hold up the others
+                        self._wanted[cell] = latest
 
     def _take(self, runs: Runs, cell: str, step: str, arguments: tuple[Any, ...]) -> None:
         """One bad item is noted and passed over. A fault of MLflow itself is raised."""
