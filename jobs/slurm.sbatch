@@ -20,7 +20,7 @@ export RAY_AUTH_TOKEN RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
 mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
 head=$SLURMD_NODENAME
 port=$((20000 + SLURM_JOB_ID % 10000))
-steps=() driver='' stopped_by=''
+inputs=() steps=() driver='' stopped_by=''
 
 stop() {
   stopped_by=${stopped_by:-$1}
@@ -29,11 +29,13 @@ stop() {
 trap 'stop slurm' TERM
 trap 'stop time' USR1
 
-# Slurm sends SIGTERM to every process at once. Ray must outlive it, or the driver could not save the games.
+# Slurm sends SIGTERM to every process at once. Ray must outlive it, or the driver could not save the games. From then
+# on srun passes no signals, so each node's Ray ends when a line comes on its input.
+on_node='setsid ray start --block "$@" >/dev/null </dev/null & read -r; kill -KILL -- -$!'
 start_ray() {
-  srun --nodes=1 --ntasks=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" --nodelist="$1" --quiet \
-    env --block-signal=TERM ray start --block --num-cpus="$SLURM_CPUS_PER_TASK" "${@:2}" >/dev/null &
-  steps+=($!)
+  exec {input}> >(exec srun --nodes=1 --ntasks=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" --nodelist="$1" \
+    env --block-signal=TERM bash -c "$on_node" ray --num-cpus="$SLURM_CPUS_PER_TASK" "${@:2}")
+  inputs+=("$input") steps+=($!)
 }
 start_ray "$head" --head --port="$port" --include-dashboard=false
 for node in "${nodes[@]}"; do
@@ -56,10 +58,13 @@ if [[ -z $stopped_by ]]; then
   code=$?
 fi
 
-# Told to end, srun kills its step. Else the nodes would stay busy until Slurm's own patience ran out.
-kill -TERM "${steps[@]}" 2>/dev/null
+for input in "${inputs[@]}"; do (echo >&"$input") 2>/dev/null; done
+for _ in {1..25}; do  # a lost node never answers
+  kill -0 "${steps[@]}" 2>/dev/null && sleep 0.2
+done
 if [[ $stopped_by == time && $code == 143 ]]; then
   echo "The time limit is near: requeueing job $SLURM_JOB_ID."
-  scontrol requeue "$SLURM_JOB_ID" && scontrol update jobid="$SLURM_JOB_ID" starttime=now
+  # Slurm adds two minutes to a start time that has passed when the nodes are free.
+  scontrol requeue "$SLURM_JOB_ID" && scontrol update jobid="$SLURM_JOB_ID" starttime=now+10
 fi
 exit "$code"

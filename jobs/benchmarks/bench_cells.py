@@ -61,7 +61,8 @@ def main() -> None:
     for name, own in ours.items():
         print(
             f"{name}: {own.wall:.1f} s. The driver: {own.driver:.1f} s of CPU, "
-            f"{1e3 * own.driver / options.cells:.2f} ms a cell, {own.peak / 1e6:.0f} MB. All processes: {own.everyone:.1f} s of CPU."
+            f"{1e3 * own.driver / options.cells:.2f} ms a cell, {own.peak / 1e6:.0f} MB. "
+            f"All processes: {own.everyone:.1f} s of CPU."
         )
         if other := theirs.get(name):
             print(
