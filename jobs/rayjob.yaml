@@ -1,5 +1,6 @@
 # A KubeRay job for +sweep=cluster. Set the image, the bucket and the tracking server, then: kubectl apply -f
-# The secret pbco-dist-storage holds the bucket's AWS_* variables. Only the head, where the driver runs, gets it.
+# The secret pbco-dist-storage holds the bucket's AWS_* variables. The workers get it too, so that shards store their own
+# checkpoints. Without it there, these go through the driver on the head.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
@@ -41,6 +42,9 @@ spec:
             containers:
               - name: worker
                 image: pbco-dist:0.1.0
+                envFrom:
+                  - secretRef:
+                      name: pbco-dist-storage
                 resources:
                   requests: {cpu: "32", memory: 64Gi}
                   limits: {cpu: "32", memory: 64Gi}

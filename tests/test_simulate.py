@@ -207,6 +207,9 @@ node = ray.get_runtime_context().get_node_id()
 SHARE = 0.9
 same_with_ray()
 assert ray.get_runtime_context().get_node_id() == node and ray.get(ray.remote(lambda: 1).remote(), timeout=60) == 1
+net = {"name": "kexp", "net": "grid", "shards": 2}  # with no output, its checkpoints can only go through the driver
+keys = dict(learner=net, d=3, horizon=30, instances=1, block=10, checkpoint_seconds=0)
+assert pbco_dist.simulate(**keys).table.equals(pbco_dist.simulate(**keys, workers=0).table)
 for keys in ({"learner": users.Raises}, {"adversary": users.RaisesLate}, {"learner": users.ReturnsFloat}):
     try:
         pbco_dist.simulate(**keys, instances=1)
@@ -232,7 +235,7 @@ def test_a_script_gets_the_same_bits_from_a_warm_ray_and_from_its_own(cluster, t
         text=True,
         timeout=400,
     )
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0 and "through the driver" in done.stderr, done.stderr
     for cause in (
         "users.py, line 22, in observe",
         "ZeroDivisionError",

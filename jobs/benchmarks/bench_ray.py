@@ -26,6 +26,7 @@ GRID = ("learner=kexp", "learner.net=grid", "instances=1")
 
 def _instrumented(result: str, overrides: list[str]) -> None:
     """In a process of its own: the sweep as the command runs it, with a clock on the ledger and on saving."""
+    from pbco_dist.store.folder import Folder
     from pbco_dist.store.ledger import Ledger
     from pbco_dist.store.store import Store
     from pbco_dist.sweep.running import run_sweep
@@ -44,7 +45,11 @@ def _instrumented(result: str, overrides: list[str]) -> None:
     runtime.import_ray()
     from pbco_dist.cluster.crew import Crew
 
-    save = Crew.save
+    save, put, carried = Crew.save, Folder.put, [0]
+
+    def counted_put(folder: Any, name: str, content: bytes, *others: Any) -> None:
+        carried[0] += len(content) * name.startswith("checkpoints/")
+        put(folder, name, content, *others)
 
     async def timed_save(*arguments: Any) -> Any:
         started = time.monotonic()
@@ -56,11 +61,12 @@ def _instrumented(result: str, overrides: list[str]) -> None:
         (Ledger, "placed", stamping(Ledger.placed)),
         (Ledger, "finish", stamping(Ledger.finish)),
         (Crew, "save", timed_save),
+        (Folder, "put", counted_put),
     ):
         setattr(owner, name, method)
     sweep = make_sweep(overrides, multirun=True)
     assert len(run_sweep(sweep, Store(sweep.output), Progress()).finished) == len(sweep.cells)
-    Path(result).write_text(json.dumps({"play": stamps[-1] - stamps[0], "saves": saves}))
+    Path(result).write_text(json.dumps({"play": stamps[-1] - stamps[0], "saves": saves, "carried": carried[0]}))
 
 
 def measure(*overrides: str, field: str = "VmHWM") -> dict[str, Any]:
@@ -129,7 +135,8 @@ def checkpoints() -> None:
         saving = sum(found["saves"])
         print(
             f"{title}: {len(found['saves'])} checkpoints took {saving:.2f} of {found['play']:.0f} s, "
-            f"{saving / found['play']:.1%}"
+            f"{saving / found['play']:.1%}. "
+            f"Of each, the driver wrote {found['carried'] / len(found['saves']):,.0f} bytes."
         )
 
 

@@ -54,9 +54,8 @@ class _Victim:
         self._start()
 
     def _start(self) -> None:
-        env = self._cluster.env | {"AWS_EC2_METADATA_DISABLED": "true"}
         with (self.home / "log").open("a") as log:
-            self.driver = subprocess.Popen(self._command, env=env, cwd=self.home, stdout=log, stderr=log)
+            self.driver = subprocess.Popen(self._command, env=self._cluster.env, cwd=self.home, stdout=log, stderr=log)
 
     def strike(self, kind: str, rng: random.Random) -> bool:
         """Once play is under way, and then a random while later. False if the sweep ended first."""
@@ -64,10 +63,10 @@ class _Victim:
         before, deadline = folder.times(below).items(), time.monotonic() + _PATIENCE_SECONDS
         while self.driver.poll() is None and time.monotonic() < deadline:
             time.sleep(rng.uniform(0, 0.5))
-            actors = _actors(kind if kind.endswith("Actor") else "LearnerActor")
-            if actors and folder.times(below).items() - before:
+            found = actors(kind if kind.endswith("Actor") else "LearnerActor")
+            if found and folder.times(below).items() - before:
                 with contextlib.suppress(psutil.NoSuchProcess):
-                    rng.choice(actors).kill() if kind.endswith("Actor") else self._disturb(kind, rng)
+                    rng.choice(found).kill() if kind.endswith("Actor") else self._disturb(kind, rng)
                     return True
         return False
 
@@ -107,7 +106,7 @@ class _Victim:
         return [pbco_dist.load(self.output, what) for what in ("results", "trials")]
 
 
-def _actors(kind: str) -> list[psutil.Process]:
+def actors(kind: str) -> list[psutil.Process]:
     """Only processes below this one, so only this script's cluster."""
     found = []
     for process in psutil.Process().children(recursive=True):

@@ -23,6 +23,7 @@ class LocalCluster:
             **runtime.private_home(folder),
             "RAY_AUTH_TOKEN": _TOKEN,
             "RAY_TMPDIR": str(folder),
+            "AWS_EC2_METADATA_DISABLED": "true",
         }
         self.env = {**os.environ, **self._variables}  # for drivers that join
         quick_to_notice = {"health_check_initial_delay_ms": 1000, "health_check_period_ms": 500}

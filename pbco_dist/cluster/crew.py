@@ -45,6 +45,11 @@ class Crew:
     def is_hired(self) -> bool:
         return bool(self._actors)
 
+    @property
+    def is_cut_off(self) -> bool:
+        """Whether a shard was found not to reach the output."""
+        return not all(self._reaching or ())
+
     def rest(self) -> None:
         """Keep the actors for later, and free their CPUs if that is possible."""
         if self._group and not self._is_pinned:

@@ -205,6 +205,10 @@ class Driver:
                     task.checkpoint, status = await crew.save(name, job, ledger.checkpoints)
                     task.failures = 0
                     pace.saved(started)
+                    if crew.is_cut_off:
+                        ledger.warn_once(
+                            "Some shards cannot reach the output: their checkpoints go through the driver."
+                        )
                 except RayTaskError as error:
                     if not isinstance(error.cause, CannotSaveError):
                         raise

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import pyarrow.compute as pc
 import pytest
-from faults import KINDS, survive
+from faults import KINDS, actors, survive
 from helpers import free_port, outcome_of, run, start, wait_until
 from local_cluster import local_cluster
 
 import pbco_dist
+from pbco_dist.cluster.placement import Node, Shape, fitted
 
 UNTRACKED = "tracking.enabled=false"
 NETS = ("-m", "learner=ogd,kexp", "learner.net=grid,sampled", "learner.points=9000", "learner.eta_scale=20", "d=4")
@@ -50,6 +51,23 @@ def test_every_kind_of_fault_leaves_the_table_as_it_was(cluster, tmp_path):
     assert survive(cluster, tmp_path, len(KINDS), seed=0).keys() == set(KINDS)
 
 
+def test_quick_jobs_travel_together_and_survive_their_worker(cluster, tmp_path):
+    keys = ("-m", "learner=ogd", "seed=range(300)", "d=2", "horizon=10", "instances=1", UNTRACKED)
+    driver = start(*keys, f"output={tmp_path}", cluster=cluster)
+    wait_until(lambda: actors("LearnerActor.play_bundle"))[0].kill()
+    wait_until(lambda: len(list(tmp_path.glob("cells/*/*.arrow"))) == 300)
+    driver.terminate()  # the report would take longer than the games
+    assert "FAILED" not in driver.communicate(timeout=60)[0]
+    here = pbco_dist.simulate(learner="ogd", seed=range(300), d=2, horizon=10, instances=1, workers=0)
+    assert pbco_dist.load(tmp_path).equals(here.table, check_metadata=True)
+
+
+def test_shards_share_the_cpus_that_a_lost_node_leaves():
+    shape = Shape(shards=3, cpus=1.0, memory=10)
+    assert [fitted(shape, [Node(1, 100)] * count).cpus for count in (3, 2, 1)] == [1, 0.5, 0.3333]
+    assert fitted(shape, [Node(1, 15)] * 2) == shape  # it must wait for memory
+
+
 STOPPED = ("learner=kexp", "d=4", "horizon=500", "instances=1", UNTRACKED)
 
 
@@ -59,7 +77,8 @@ def stopped(cluster, tmp_path_factory):
     driver = start(*STOPPED, "learner.shards=2", "checkpoint_seconds=0.1", f"output={output}", cluster=cluster)
     wait_until(lambda: len(list(output.glob("checkpoints/*.zip"))) >= 3)
     driver.send_signal(signal.SIGTERM)
-    assert "To resume" in driver.communicate(timeout=120)[0] and driver.returncode == 143
+    printed = driver.communicate(timeout=120)[0]
+    assert "To resume" in printed and driver.returncode == 143 and "through the driver" not in printed
     return output
 
 

@@ -12,10 +12,12 @@ import users
 from faults import tracked_runs
 from helpers import command, run, wait_until
 from mlflow import MlflowClient
+from writers import write_together
 
 import pbco_dist
 from pbco_dist import simulate
 from pbco_dist.store.store import Store
+from pbco_dist.tracking import bulk
 from pbco_dist.tracking.filling import fill
 from pbco_dist.tracking.runs import Runs
 
@@ -54,6 +56,38 @@ def test_a_finished_run_has_its_own_time_its_source_and_its_data_set(original):
     )
     assert found.data.tags["mlflow.source.git.commit"] and found.data.tags["mlflow.source.name"] == "pbco_dist"
     assert [own.dataset.name for own in found.inputs.dataset_inputs] == ["realizable squared"]
+
+
+def all_that_mlflow_shows(output):
+    """Without what differs between any two databases: ids, and the moments of writing."""
+    client, shown = client_of(output), {}
+    for found in tracked_runs(output):
+        info, data = found.info, found.data
+        assert info.artifact_uri == (output / "mlflow-artifacts" / info.run_id / "artifacts").as_uri()
+        histories = {key: client.get_metric_history(info.run_id, key) for key in data.metrics}
+        shown[info.run_name] = (
+            (info.status, info.user_id, info.lifecycle_stage, data.metrics and info.end_time - info.start_time),
+            (data.params, data.metrics, found.inputs.to_dictionary()),
+            {key: key == "mlflow.parentRunId" or value for key, value in data.tags.items()},
+            {key: sorted((own.step, own.value) for own in history) for key, history in histories.items()},
+            {file.name: file.read_bytes() for file in output.glob(f"mlflow-artifacts/{info.run_id}/artifacts/*")},
+        )
+    return shown
+
+
+def test_rows_written_in_bulk_are_those_that_mlflows_client_writes(copy, monkeypatch):
+    uri, found = f"sqlite:///{copy}/mlflow.db", []
+    for schemas, kind in ((bulk._KNOWN_SCHEMAS, bulk.BulkBook), (set(), bulk.Book)):
+        monkeypatch.setattr(bulk, "_KNOWN_SCHEMAS", schemas)
+        for old in tracked_runs(copy):
+            client_of(copy).delete_run(old.info.run_id)
+        assert type(bulk.open_book(uri)) is kind and track(copy) is None
+        found.append(all_that_mlflow_shows(copy))
+    assert found[0] == found[1] and len(found[0]) == 3
+
+
+def test_sweeps_that_start_together_on_a_new_database_all_get_their_runs(tmp_path):
+    write_together(tmp_path)
 
 
 def test_a_running_cell_has_its_params_progress_and_curve(tmp_path):
