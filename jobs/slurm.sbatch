@@ -64,6 +64,7 @@ for _ in {1..25}; do  # a lost node never answers
 done
 if [[ $stopped_by == time && $code == 143 ]]; then
   echo "The time limit is near: requeueing job $SLURM_JOB_ID."
+  trap '' TERM  # the requeue signals scontrol itself
   # Slurm adds two minutes to a start time that has passed when the nodes are free.
   scontrol requeue "$SLURM_JOB_ID" && scontrol update jobid="$SLURM_JOB_ID" starttime=now+10
 fi
