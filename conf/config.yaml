@@ -7,6 +7,7 @@ defaults:
   - action_set: ball
 
 d: 10             # the contexts' dimension; a table brings its own
+m: 1              # actions a round
 horizon: 10000    # rounds in a game
 instances: 50     # independent games in a cell
 seed: 0           # of every random stream
@@ -14,7 +15,7 @@ delay: 0          # rounds until a loss is revealed
 delay_jitter: 0   # a further random delay, uniform from 0 to this
 holdout: 0        # fresh contexts on which the averaged parameters' excess risk is measured
 tune: 0           # trials in which to search each learner's keys, for each problem
-tune_instances: null   # games that a trial plays, which are never reported; by default 2 to 10
+tune_instances: null   # games that every trial plays, which are never reported; by default 1 to 10
 
 name: null        # the sweep's name; by default that of +sweep, or "run"
 output: null      # a folder or an object-store URI; by default results/NAME

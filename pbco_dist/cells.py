@@ -19,7 +19,9 @@ def _arguments() -> argparse.Namespace:
     for command in (listing, removing, merging):
         command.add_argument("output", metavar="DIR", help="an output's folder or URI")
     removing.add_argument("cells", nargs="*", metavar="CELL", help="a cell's hash, or its beginning")
-    removing.add_argument("--older", action="store_true", help="all that ran an older version of a class or table")
+    removing.add_argument(
+        "--older", action="store_true", help="all that ran an older version of a class, a table or tuning"
+    )
     merging.add_argument("sources", nargs="+", metavar="OTHER")
     add_tracking_flags(removing)
     add_tracking_flags(merging)

@@ -1,23 +1,53 @@
-"""tune=24 against the best of a 160-point grid for ogd, on the problems of dims. Usage: study_tuning.py [OUTPUT]
+"""The main job's winners against the best of a grid. Usage: study_tuning.py {ogd,kexp} [OUTPUT [SEEDS]]
 
-The grid's best is chosen on the 50 instances that measure it, which can only favour the grid.
+All are judged on the instances of another seed. The grid's best is chosen on those, which can only favour the grid.
 """
 
 import sys
+from collections.abc import Iterable
 
-from sweeps import by_algorithm, geometric_mean, print_row, run, shown
+import numpy as np
+from sweeps import geometric_mean, print_row, run, run_together, shown
 
-from pbco_dist.analysis.curves import best_of_each, by_problem
+from pbco_dist.analysis.curves import Curves, by_problem, ranked
 from pbco_dist.analysis.stats import ratio
 
-GRID = "learner.eta_scale=0.3,1,2,3,5,10,20,30,50,100,200,300,500,1000,2000,5000"
-GRID += " learner.delta_scale=0.03,0.1,0.2,0.3,0.5,1,2,3,5,10"
+FRESH = "+sweep=dims tune=0 seed=1000"
+GRIDS = {
+    "ogd": {"eta_scale": np.geomspace(0.5, 8192, 29), "delta_scale": np.geomspace(0.01, 10, 16)},
+    "kexp": {"eta_scale": np.geomspace(2, 1024, 10)},
+}
+# The games that the whole grid plays. Then how many of its best points go on, and to how many games.
+STEPS = {"ogd": (8, [(50, 40), (8, 300)]), "kexp": (2, [(3, 30)])}
+# At too high a rate, a game on particles would take minutes.
+SCREENING = {"ogd": "", "kexp": "learner.most_resamplings=45"}
+
+
+def _again(name: str, cells: Iterable[Curves], games: int) -> list[str]:
+    return [
+        f"{FRESH} learner={name} instances={games} loss={cell.keys['loss']} d={cell.d} "
+        + " ".join(f"learner.{key}={cell.keys[f'learner.{key}']!r}" for key in GRIDS[name])
+        for cell in cells
+    ]
+
+
+def main(name: str, output: str = "results/tuning", seeds: str = "0,1,2") -> None:
+    games, steps = STEPS[name]
+    grid = " ".join(f"learner.{key}={','.join(f'{own:.4g}' for own in values)}" for key, values in GRIDS[name].items())
+    cells = run(f"{output}/{name}", f"{FRESH} learner={name} instances={games} {grid} {SCREENING[name]}")
+    for count, games in steps:
+        leading = (cell for same in by_problem(cells) for cell in ranked(same)[:count])
+        cells = run_together(f"{output}/{name}", _again(name, leading, games))
+    best, ratios = {same[0].problem: ranked(same)[0] for same in by_problem(cells)}, []
+    for winner in run(f"{output}/winners", f"+sweep=dims learner={name} tune=16 instances=1 seed={seeds}"):
+        (judged,) = run_together(f"{output}/judged", _again(name, [winner], games))
+        ratios.append(ratio(judged, best[judged.problem]))
+        print_row(winner.title, winner.setting, best[judged.problem].setting, shown(ratios[-1]))
+    values = [own.value for own in ratios]
+    print(f"geometric mean {geometric_mean(values):.3f}, from {min(values):.2f} to {max(values):.2f}")
+
 
 if __name__ == "__main__":
-    output, problems = sys.argv[1] if len(sys.argv) > 1 else "results/tuning", "+sweep=dims learner=ogd instances=50"
-    cells = run(output, f"{problems} tune=24") + run(output, f"{problems} tune=0 {GRID}")
-    ratios = []
-    for own in by_algorithm(cell for same in by_problem(cells) for cell in best_of_each(same)):
-        ratios.append(ratio(own["ogd (tuned)"], own["ogd"]))
-        print_row(own["ogd"].title, own["ogd (tuned)"].setting, own["ogd"].setting, shown(ratios[-1]))
-    print(f"geometric mean {geometric_mean(found.value for found in ratios):.3f}")
+    if not sys.argv[1:] or sys.argv[1] not in GRIDS:
+        sys.exit(__doc__)
+    main(*sys.argv[1:])

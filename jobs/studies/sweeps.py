@@ -1,13 +1,14 @@
 """What the studies share: run a sweep as the command does, and read its cells back."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from pbco_dist.analysis.curves import Curves, by_problem, read_curves
 from pbco_dist.analysis.stats import Estimate
 from pbco_dist.analysis.words import show_estimate
-from pbco_dist.config.sweep import make_sweep
+from pbco_dist.config.sweep import Sweep, make_sweep
 from pbco_dist.store.store import Store
 from pbco_dist.sweep.running import run_sweep
 from pbco_dist.terminal.progress import Progress
@@ -15,7 +16,22 @@ from pbco_dist.terminal.progress import Progress
 
 def run(output: str, overrides: str, *more: str) -> list[Curves]:
     """Cells that `output` already holds are not played again."""
-    sweep = make_sweep([*overrides.split(), *more, "tracking.enabled=false"], multirun=True)
+    return _finished(output, _sweep(overrides, *more))
+
+
+def run_together(output: str, lines: Iterable[str]) -> list[Curves]:
+    """Several commands' cells as one sweep."""
+    sweeps = [_sweep(line) for line in lines]
+    return _finished(
+        output, replace(sweeps[0], cells=list({own.id: own for one in sweeps for own in one.cells}.values()))
+    )
+
+
+def _sweep(overrides: str, *more: str) -> Sweep:
+    return make_sweep([*overrides.split(), *more, "tracking.enabled=false"], multirun=True)
+
+
+def _finished(output: str, sweep: Sweep) -> list[Curves]:
     ending = run_sweep(sweep, Store(output), Progress(is_brief=True), with_report=False)
     if len(ending.finished) < len(sweep.cells):
         raise SystemExit(

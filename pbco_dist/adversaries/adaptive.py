@@ -37,6 +37,7 @@ class Adaptive(Realizable):
     """target = (1 − strength)·g(w*; x) − strength·(the action it expects), from a least-mean-squares fit."""
 
     name: ClassVar[str] = "adaptive"
+    takes_vectors: ClassVar[bool] = False
     stream_class: ClassVar[type[RealizableStream]] = _AdaptiveStream
     strength: Annotated[float, Field(ge=0, le=1)] = 0.5
     rate: Annotated[float, Field(gt=0, le=1)] = 0.1

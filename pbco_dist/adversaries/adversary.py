@@ -1,7 +1,7 @@
 """What an adversary provides: the stage on which it plays, and a stream of rounds for each instance."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -24,10 +24,11 @@ class Rules:
     loss: Loss
     model: Model
     action_set: Ball
+    m: int = 1
 
     def setting(self, noise: float, default_radius: float = 1.0, **ranges: Any) -> Setting:
-        region = self.action_set.region(self.model.size(self.d), default_radius)
-        return Setting.derive(self.d, self.horizon, region, self.model, self.loss, noise=noise, **ranges)
+        region = self.action_set.region(self.m * self.model.size(self.d), default_radius)
+        return Setting.derive(self.d, self.horizon, region, self.model, self.loss, noise=noise, m=self.m, **ranges)
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,7 @@ class Stream:
 
 
 class Adversary(Spec):
+    takes_vectors: ClassVar[bool] = False
     noise: NonNegative = 0.0  # the standard deviation of Gaussian noise on the feedback
 
     @property

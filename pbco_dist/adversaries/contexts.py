@@ -1,5 +1,6 @@
 """Realizable problems whose contexts are not uniform in the ball."""
 
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -19,12 +20,17 @@ class _AlignedStream(RealizableStream):
         super().__init__(spec, stage, key, role)
         inradius = self.setting.region.inradius
         self.optimum *= inradius / np.linalg.norm(self.optimum, np.inf if self.setting.region.is_box else 2)
-        self._direction = self.optimum / np.linalg.norm(self.optimum)
+        rows = self.optimum.reshape(self.setting.m, -1)
+        self._direction = rows[0] / np.linalg.norm(rows[0])
+        if len(rows) > 1:  # all rows along one direction, so that losses do not shrink with m either
+            lengths = np.linalg.norm(rows, axis=1) * np.sign(rows[:, 0])
+            self.optimum = np.outer(lengths, self._direction).ravel()
+        self._scalar = replace(self.setting, m=1, region=self.setting.region._replace(size=self.setting.d))
 
     def contexts(self, count: int) -> Floats:
         along = self.random("along").uniform(-1, 1, (count, 1))
         across = self.random("contexts").standard_normal((count, self.setting.d))
-        across -= self.setting.predict_all(self._direction, across)[:, None] * self._direction
+        across -= self._scalar.predict_all(self._direction, across)[:, None] * self._direction
         normalise_rows(across, 1.0, across)
         return along * self._direction + np.sqrt(1 - along**2) * across
 

@@ -10,6 +10,7 @@ from pbco_dist.base.streams import Key
 
 
 class CustomAdversary(Custom, Adversary):
+    takes_vectors: ClassVar[bool] = True
     methods: ClassVar[dict[str, str]] = {"next_round": "", "react?": "action"}
 
     @property

@@ -46,14 +46,13 @@ def _wrong_form(player: Any, given: Any, wanted: str = _FORMS) -> InterfaceError
     return InterfaceError(f"{type(player).__name__}.next_round() should return {wanted}, and returned {kinds}.")
 
 
-def _with_target(player: Any, given: Any, d: int) -> tuple[Floats, float]:
+def _with_target(player: Any, given: Any, d: int, m: int) -> tuple[Floats, Floats]:
     try:
         context, target = given
-        number = np.empty(1)
-        number[0] = target
+        numbers = np.array(target, np.float64).reshape(m)
     except (TypeError, ValueError):
-        raise _wrong_form(player, given) from None
-    return _context(player, context, d), number[0]
+        raise _wrong_form(player, given, _FORMS + f", where a target is {m} numbers" * (m > 1)) from None
+    return _context(player, context, d), numbers
 
 
 def _with_loss(player: Any, given: Any, d: int) -> Round:
@@ -88,12 +87,14 @@ class _PlayerStream(Stream):
 
 class TargetStream(_PlayerStream):
     def rounds(self, count: int) -> tuple[Floats, Floats]:
-        contexts, targets = np.empty((count, self.setting.d)), np.empty(count)
+        contexts, targets = np.empty((count, self.setting.d)), np.empty((count, self.setting.m))
         for i in range(count):
-            contexts[i], targets[i] = _with_target(self._player, self._player.next_round(), self.setting.d)
+            contexts[i], targets[i] = _with_target(
+                self._player, self._player.next_round(), self.setting.d, self.setting.m
+            )
         if not (np.isfinite(contexts).all() and np.isfinite(targets).all()):
             raise InputError("next_round() gave a context or a target that is not finite.")
-        return contexts, targets
+        return contexts, targets.reshape(count, *self.setting.action_shape)
 
     def react(self, action: float) -> None:
         self._player.react(action)
@@ -144,13 +145,15 @@ def stage_of(create: Create, rules: Rules, noise: float) -> Stage:
     ranges = {name: getattr(player, name) for name in ("action_range", "context_norm") if hasattr(player, name)}
     given = player.next_round()
     if not (isinstance(given, tuple | list) and any(map(callable, given[1:]))):
-        _with_target(player, given, rules.d)
+        _with_target(player, given, rules.d, rules.m)
         return Stage(rules, rules.setting(noise, **ranges))
 
     first, notes = _with_loss(player, given, rules.d), []
     actions = np.linspace(*replace(rules, loss=Absolute()).setting(0.0, **ranges).action_range, _SAMPLED_ACTIONS)
-    is_measured = first.loss is None or _is_random(first.loss, actions, rng)
-    if first.loss and is_measured:
+    is_measured = first.loss is None or rules.m > 1 or _is_random(first.loss, actions, rng)
+    if first.loss and rules.m > 1:
+        notes.append("A function of several actions gives a loss and no regret. For regret, return a target for each.")
+    elif first.loss and is_measured:
         notes.append(
             f"{type(player).__name__}'s loss gives one action different values, so there is a loss and no regret. "
             "For regret, return the mean loss, and the random one as feedback."

@@ -13,7 +13,7 @@ class _SwitchingStream(RealizableStream):
     def targets(self, contexts: Floats) -> Floats:
         position = (self.t + np.arange(len(contexts))) * self.spec.phases / self.setting.horizon
         phases = position.astype(int)
-        targets = np.empty(len(contexts))
+        targets = np.empty((len(contexts), *self.setting.action_shape))
         for phase in np.unique(phases):
             rows = phases == phase
             targets[rows] = self.phase_targets(int(phase), contexts[rows], position[rows] - phase)
@@ -26,7 +26,7 @@ class _SwitchingStream(RealizableStream):
 class _DriftingStream(_SwitchingStream):
     def phase_targets(self, phase: int, contexts: Floats, progress: Floats) -> Floats:
         start, end = (self.setting.predict_all(self.nth_optimum(index), contexts) for index in (phase, phase + 1))
-        return start + progress * (end - start)
+        return start + (progress * (end - start).T).T
 
 
 class Switching(Realizable):

@@ -33,6 +33,7 @@ class RealizableStream(Stream):
 
 class Realizable(Adversary):
     name: ClassVar[str] = "realizable"
+    takes_vectors: ClassVar[bool] = True
     stream_class: ClassVar[type[RealizableStream]] = RealizableStream
 
     def stage(self, rules: Rules) -> Stage:

@@ -133,7 +133,8 @@ class Curves:
     def upper_bound(self) -> float | None:
         """The lemma's bound on the regret at the horizon, where all that it assumes holds."""
         keys = self.keys
-        is_published = not self.searched and keys.get("learner.eta_scale") == 1 == keys.get("learner.delta_scale", 1)
+        scales = (keys.get("learner.eta_scale"), keys.get("learner.delta_scale", 1), keys.get("learner.width_scale", 1))
+        is_published = not self.searched and scales == (1, 1, 1)
         is_whole_net = self.form != "grid" or not (keys.get("learner.step") or keys.get("learner.orthant"))
         is_proven = self.form in ("", "grid", "particles") and is_whole_net and keys["model"] == "linear"
         is_covered = keys["adversary"] in _PROVEN_ADVERSARIES and not any(key.endswith("_target_") for key in keys)

@@ -20,6 +20,7 @@ def paper_panels(cells: list[Curves], is_tuned: bool) -> Sheet | None:
     families, suffix = ("realizable squared", "realizable absolute"), " (tuned)" * is_tuned
     names = [name + suffix for name, _, _ in _PANELS]
     own = [cell for cell in cells if cell.labels["family"] in families and cell.algorithm in names]
+    own = [cell for cell in own if cell.keys.get("learner.prior") != "gaussian"]
     own = [
         cell
         for cell in own

@@ -21,11 +21,12 @@ def trace_figure(store: Store, cells: list[Curves]) -> Sheet | None:
     for cell, (by_round, losses, by_feature) in zip(shown, figure.subplots(len(shown), 3, squeeze=False), strict=True):
         table, colour = store.read_part(parts[cell.id][0])[1], style(cell)["color"]
         t, actions, loss = (table[name].to_numpy() for name in ("t", "action", "loss"))
+        actions = np.stack(actions)[:, 0] if cell.keys["m"] > 1 else actions
         contexts = table["context"].combine_chunks().flatten().to_numpy().reshape(len(t), -1)
         dots = {"s": 3, "color": colour, "alpha": 0.5, "linewidths": 0, "rasterized": True}
         step = -(-len(t) // _MOST_POINTS)
         by_round.scatter(t[::step], actions[::step], **dots)
-        by_round.set(xlabel="round t", ylabel="action")
+        by_round.set(xlabel="round t", ylabel="first action" if cell.keys["m"] > 1 else "action")
         by_round.set_title(text(f"{cell.setting} | {cell.title}", 55), fontsize=9)
         stretches = np.array_split(np.arange(len(t)), min(_STRETCHES, len(t)))
         losses.plot([t[rows].mean() for rows in stretches], [loss[rows].mean() for rows in stretches], color=colour)

@@ -15,7 +15,7 @@ _JOB_SECONDS = 2.0  # long against a job's overhead, and short against the end o
 _MOST_CELLS, _MOST_INSTANCES = 16, 64
 # Calls would take longer than a quick job's play, so several go to a worker in one call.
 _QUICK_SECONDS, _BUNDLE_SECONDS = 0.05, 0.4
-_CELL_SECONDS, _GAME_SECONDS = 2e-3, 1.5e-3  # to set up and to file, whatever the horizon
+_CELL_SECONDS, _GAME_SECONDS = 2e-3, 1e-3  # to set up and to file, whatever the horizon
 
 
 @dataclass

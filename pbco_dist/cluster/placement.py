@@ -43,7 +43,9 @@ def this_machine(workers: int | None) -> Node:
 
 def instance_bytes(cell: Cell, is_traced: bool = False) -> int:
     plan, problem = cell.plan(), cell.problem
-    trace = 2 * 8 * problem.setting.horizon * (problem.setting.d + 3) * is_traced  # with the copy that is sent
+    trace = (
+        2 * 8 * problem.setting.horizon * (problem.setting.d + problem.setting.m + 2) * is_traced
+    )  # with the copy that is sent
     return trace + plan.bytes + 8 * mailbox_size(problem) * (problem.setting.d + plan.memo + 4)
 
 

@@ -43,6 +43,7 @@ _CUSTOM: dict[str, type[Custom]] = {
 
 class _CellKeys(Spec):
     d: Count
+    m: Count
     horizon: Count
     instances: Count
     seed: Whole
@@ -59,7 +60,7 @@ class _CellKeys(Spec):
             raise ValueError("is too large")
         return value
 
-    @field_validator("d", "instances", "tune", "tune_instances")
+    @field_validator("d", "m", "instances", "tune", "tune_instances")
     @classmethod
     def _within_reason(cls, value: int | None) -> int | None:
         if value and value > MOST_INSTANCES:
@@ -144,6 +145,8 @@ def sweep_of(axes: list[Axis], config_dir: Path | None = None) -> Sweep:
         cell = _make_cell(config, problems)
         if cell.id not in cells or cell.instances > cells[cell.id].instances:
             cells[cell.id] = cell
+        if options.keep_learners and cell.problem.setting.m > 1:
+            raise InputError("keep_learners saves only learners with m=1: set it to false.")
         if options.keep_learners and (cell.has_custom_code or cell.learner.name not in ALGORITHMS):
             raise InputError("keep_learners saves only this package's own learners and models: set it to false.")
     if all(config["tune"] for config in configs) and not any(cell.tuning for cell in cells.values()):
@@ -178,8 +181,14 @@ def _make_cell(config: dict[str, Any], problems: dict[str, Problem]) -> Cell:
     )
     if signature not in problems:
         adversary, loss, model, action_set = (_component(group, config) for group in GROUPS[1:])
-        stage = adversary.stage(Rules(keys.d, keys.horizon, loss, model, action_set))
+        if keys.m > 1:
+            _require_vectors("adversary", adversary, keys.m)
+            if (model.name, action_set.name) != ("linear", "ball"):
+                raise InputError(f"m={keys.m} needs model=linear and action_set=ball.")
+        stage = adversary.stage(Rules(keys.d, keys.horizon, loss, model, action_set, keys.m))
         problems[signature] = Problem(adversary, stage, keys.seed, keys.delay, keys.delay_jitter, keys.holdout)
+    if keys.m > 1:
+        _require_vectors("learner", learner, keys.m)
     problem = problems[signature]
     tuning = _tuning(learner, problem, keys, config["ranges"]) if keys.tune else None
     cell = Cell(
@@ -190,6 +199,12 @@ def _make_cell(config: dict[str, Any], problems: dict[str, Problem]) -> Cell:
     )
     cell.plan()  # a learner refuses here what it cannot take
     return cell
+
+
+def _require_vectors(group: str, chosen: Any, m: int) -> None:
+    if not chosen.takes_vectors:
+        able = ", ".join(name for name, own in CHOICES[group].items() if own.takes_vectors)
+        raise InputError(f"{group}={chosen.name} takes one action a round, and m={m}. Use {able} or your own class.")
 
 
 def _tuning(learner: Algorithm, problem: Problem, keys: _CellKeys, given: dict[str, SearchRange]) -> Tuning | None:

@@ -18,6 +18,7 @@ from pbco_dist.learners.algorithm import Algorithm, Plan
 from pbco_dist.problem.setting import Setting
 
 MOST_INSTANCES = 1_000_000
+_TUNING_REVISION = 2  # raise it when a search can find another winner
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,7 @@ class Problem:
         plain = {"d": rules.d, "horizon": rules.horizon, "seed": self.seed}
         optional = {"delay": self.delay, "delay_jitter": self.delay_jitter, "holdout": self.holdout}
         shown = {key: value for key, value in optional.items() if value or view == "config"}
+        shown |= {"m": rules.m} if rules.m > 1 or view == "config" else {}
         return {**{key: getattr(spec, view)() for key, spec in groups.items()}, **plain, **shown}
 
     def config(self) -> dict[str, Any]:
@@ -88,11 +90,12 @@ class Tuning:
     notes: tuple[str, ...] = ()  # on the winner
 
     def identity(self) -> list[Any]:
-        return [self.start.identity(), self.ranges, self.trials, self.instances]
+        return [self.start.identity(), self.ranges, self.trials, self.instances, _TUNING_REVISION]
 
     def describe(self) -> dict[str, Any]:
         ranges = {key: str(own) for key, own in self.ranges.items()}
-        return {"trials": self.trials, "instances": self.instances, "ranges": ranges, "notes": list(self.notes)}
+        sizes = {"trials": self.trials, "instances": self.instances}
+        return {**sizes, "ranges": ranges, "notes": list(self.notes), "revision": _TUNING_REVISION}
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +157,7 @@ class Cell:
         parts += [
             f"{key}={value}" for key in ("seed", "delay", "delay_jitter", "holdout") if (value := getattr(problem, key))
         ]
+        parts += [f"m={rules.m}"] * (rules.m > 1)
         learner, family = (
             _label(self.tuning.start) + " (tuned)" if self.tuning else _label(self.learner),
             " ".join(parts),

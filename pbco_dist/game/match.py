@@ -21,7 +21,7 @@ from pbco_dist.base.streams import Key
 from pbco_dist.game.cell import Cell, Job
 from pbco_dist.game.opponent import NO_HINDSIGHT, Block, Hindsight, Opponent
 from pbco_dist.game.outcome import Failure, InterruptedPlayError, Outcome, Status
-from pbco_dist.game.referee import ACTION, CompiledReferee, PythonReferee, Referee
+from pbco_dist.game.referee import ACTION, LOSS, CompiledReferee, PythonReferee, Referee
 from pbco_dist.library.engine import Engine
 
 _BLOCK_BYTES = 1 << 23
@@ -55,7 +55,8 @@ class Match:
         self._seconds = defaultdict(float, saved.get("seconds", {}))
         self._hindsights = [Hindsight(*found) for found in saved.get("hindsights", ())]
         self._lockstep = job.lockstep or self._problem.needs_lockstep
-        self._longest = max(_BLOCK_BYTES // (8 * (self._problem.setting.d + 3) * len(job.instances)), 1)
+        self._width = self._problem.setting.d + self._problem.setting.m + 2  # numbers a round
+        self._longest = max(_BLOCK_BYTES // (8 * self._width * len(job.instances)), 1)
         guess = sum(cell.plan().seconds for cell in job.cells) * len(job.instances)
         is_guess_fair = not (build or job.cells[0].classes)  # it knows nothing of calls or of users' code
         self._block = int(min(max(_BLOCK_SECONDS / guess, 1), self._longest if is_guess_fair else 16))
@@ -154,15 +155,19 @@ class Match:
 
     def _open(self, cell: Cell, saved: dict[str, Any], build: Callable[[Cell, Key], Engine] | None) -> None:
         setting, traced = self._problem.setting, len(self._job.traced)
-        self._games[cell.id] = [self._seat(cell, index, build) for index in range(len(self._job.instances))]
-        self._traces[cell.id] = np.empty((traced, setting.horizon if traced else 0, 3 + setting.d))
+        first = self._seat(cell, 0, build)
+        others = (self._seat(cell, index, build, first) for index in range(1, len(self._job.instances)))
+        self._games[cell.id] = [first, *others]
+        self._traces[cell.id] = np.empty((traced, setting.horizon if traced else 0, self._width))
         if saved:
             for game, state in zip(self._games[cell.id], saved["games"][cell.id], strict=True):
                 game.restore(state)
             if traced:
                 self._traces[cell.id][:, : self.t] = saved["traces"][cell.id][:traced]
 
-    def _seat(self, cell: Cell, index: int, build: Callable[[Cell, Key], Engine] | None) -> Referee:
+    def _seat(
+        self, cell: Cell, index: int, build: Callable[[Cell, Key], Engine] | None, like: Referee | None = None
+    ) -> Referee:
         problem, key = self._problem, Key(self._problem.seed, self._job.instances[index])
         reaction = self._beside.streams[index].reaction if self._beside else NO_REACTION
         if cell.plan().start is None:
@@ -170,7 +175,7 @@ class Match:
         engine = build(cell, key) if build else Engine(cell.learner, problem.setting, key)
         if engine.is_remote or problem.stage.gives != "targets" or isinstance(problem.stage.rules.loss, Custom):
             return PythonReferee(problem, engine, reaction)
-        return CompiledReferee(problem, engine, reaction)
+        return CompiledReferee(problem, engine, reaction, like)
 
     def _request(self, start: int) -> Callable[[], Any]:
         count = 1 if self._lockstep else self._job.block or self._block
@@ -185,7 +190,7 @@ class Match:
                 for trace, log, contexts in zip(self._traces[cell], logs, block.contexts, strict=False):
                     trace[self.t : self.t + count] = np.hstack([log, contexts])
                 if self._beside:
-                    self._beside.hear(np.array(logs)[:, :, ACTION])
+                    self._beside.hear(np.array(logs)[:, :, slice(LOSS) if block.targets.ndim > 2 else ACTION])
             self._seconds[cell] += time.monotonic() - before
         self.t += count
         affordable = count * _BLOCK_SECONDS / max(time.monotonic() - started, 1e-6)

@@ -54,7 +54,7 @@ class Opponent:
         self._actions = array("d")
         self._has_yardsticks = problem.setting.horizon <= _LONGEST_WITH_YARDSTICKS
         keeps_targets = self._has_yardsticks and not saved and problem.stage.best_loss is not None
-        self._targets = [Spool(0, len(instances)) for _ in instances] if keeps_targets else []
+        self._targets = [Spool(0, len(instances), problem.setting.m) for _ in instances] if keeps_targets else []
         if saved:
             self._actions.frombytes(saved["actions"].tobytes())
             for stream, state in zip(self.streams, saved["streams"], strict=True):
@@ -63,7 +63,7 @@ class Opponent:
     def commit(self, count: int) -> Block:
         """The next `count` rounds. Contexts and targets stay empty for an adversary that gives loss functions."""
         problem, shape = self._problem, (len(self.streams), count)
-        contexts, targets = np.empty((*shape, problem.setting.d)), np.empty(shape)
+        contexts, targets = np.empty((*shape, problem.setting.d)), np.empty(shape + problem.setting.action_shape)
         block = Block(contexts, targets, np.zeros(shape), np.full(shape, problem.delay))
         for i, stream in enumerate(self.streams):
             if problem.stage.gives == "targets":
@@ -79,10 +79,10 @@ class Opponent:
     def hear(self, actions: Floats) -> None:
         """What was played in the last block, by instance and then by round."""
         if self._problem.stage.gives != "measurements":
-            self._actions.frombytes(actions.T.tobytes())
+            self._actions.frombytes(actions.swapaxes(0, 1).tobytes())
         if self._problem.stage.gives == "targets":
-            for stream, action in zip(self.streams, actions[:, -1].tolist(), strict=True):
-                stream.react(action)
+            for stream, action in zip(self.streams, actions[:, -1], strict=True):
+                stream.react(_plain(action))
 
     @property
     def is_owed_actions(self) -> bool:
@@ -107,7 +107,7 @@ class Opponent:
                 return Hindsight(best, 0.0, risks, *self._yardsticks(targets))
         with self._replay(index, "play") as rounds:
             solution, loss = self._solve(index, rounds), problem.stage.rules.loss
-            losses = (loss.values(problem.setting.predict_all(solution.w, x), y) for x, y in rounds.chunks())
+            losses = (loss.by_round(problem.setting.predict_all(solution.w, x), y) for x, y in rounds.chunks())
             return Hindsight(self._recorded(losses), solution.gap, risks, *self._yardsticks(rounds))
 
     def _recorded(self, losses: Iterable[Floats]) -> Floats:
@@ -122,14 +122,18 @@ class Opponent:
     def _yardsticks(self, rounds: Spool) -> tuple[Floats, Floats]:
         loss, actions = self._problem.stage.rules.loss, self._problem.setting.action_range
 
-        def targets() -> Iterator[Floats]:
-            return (chunk for _, chunk in rounds.chunks())
+        def of_action(place: int) -> tuple[Floats, Floats]:
+            def targets() -> Iterator[Floats]:
+                return (chunk[:, place] if chunk.ndim > 1 else chunk for _, chunk in rounds.chunks())
 
-        fixed = yardsticks.best_fixed_action(loss, targets, actions)
-        return (
-            self._recorded(loss.values(np.full(len(chunk), fixed), chunk) for chunk in targets()),
-            self._recorded(yardsticks.least_losses(loss, chunk, actions) for chunk in targets()),
-        )
+            fixed = yardsticks.best_fixed_action(loss, targets, actions)
+            return (
+                self._recorded(loss.values(np.full(len(chunk), fixed), chunk) for chunk in targets()),
+                self._recorded(yardsticks.least_losses(loss, chunk, actions) for chunk in targets()),
+            )
+
+        fixed, best = np.sum([of_action(place) for place in range(self._problem.setting.m)], axis=0)
+        return fixed, best
 
     def _solve_any_loss(self, index: int) -> Hindsight:
         problem, played = self._problem, self.streams[index]
@@ -167,7 +171,8 @@ class Opponent:
                 least = self._solve(index, rounds).loss / problem.holdout
             for contexts, targets in rounds.chunks():
                 for cell, average in averages.items():
-                    actions = setting.predict_all(average[:-1], contexts) + setting.frame.scale * average[-1]
+                    w, intercepts = np.split(average, [setting.size])
+                    actions = setting.predict_all(w, contexts) + setting.frame.scale * intercepts
                     totals[cell] += problem.stage.rules.loss.values(actions.clip(*setting.action_range), targets).sum()
         return {cell: total / problem.holdout - least for cell, total in totals.items()}
 
@@ -183,13 +188,19 @@ class Opponent:
         """`width` is how many of a context's features to keep."""
         problem, stream = self._problem, self._new_stream(index, role)
         count = problem.holdout if role == "holdout" else problem.setting.horizon
-        spool = Spool(problem.setting.d if width is None else width)
-        actions, rows = np.array(self._actions[index :: len(self.streams)]), Spool(problem.setting.d).rows
+        setting = problem.setting
+        spool, rows = Spool(setting.d if width is None else width, m=setting.m), Spool(setting.d, m=setting.m).rows
+        actions = np.frombuffer(self._actions).reshape(-1, len(self.streams), *setting.action_shape)[:, index].copy()
         while (first := stream.t) < count:
             contexts, targets = stream.draw(1 if problem.needs_lockstep else min(rows, count - first))
             if problem.needs_lockstep:
-                stream.react(float(actions[first]))
+                stream.react(_plain(actions[first]))
             elif problem.adversary.is_adaptive:
                 answer_all(stream.reaction, contexts, targets, actions[first:])
             spool.append(contexts[:, :width], targets)
         return spool
+
+
+def _plain(action: Any) -> Any:
+    """As a user's adversary gets it: a float, or an array of its own."""
+    return action.copy() if action.ndim else float(action)

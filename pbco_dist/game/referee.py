@@ -19,7 +19,8 @@ from pbco_dist.base.errors import InputError, InterfaceError
 from pbco_dist.base.jit import Floats, Ints, entry, jit
 from pbco_dist.base.vector import add_scaled, set_scaled
 from pbco_dist.game.cell import Problem
-from pbco_dist.learners.algorithm import decide, observe, parameters
+from pbco_dist.game.vectors import VectorPlayer
+from pbco_dist.learners.algorithm import decide, decide_all, observe, parameters
 from pbco_dist.learners.decision import Decision
 from pbco_dist.library.engine import Engine
 from pbco_dist.library.learner import Learner
@@ -28,7 +29,7 @@ from pbco_dist.problem import callback
 from pbco_dist.problem.losses import Shape, loss_value
 from pbco_dist.problem.setting import Frame
 
-ACTION, LOSS, FEEDBACK = range(3)  # the columns of a block's log
+ACTION, LOSS, FEEDBACK = 0, -2, -1  # the columns of a block's log, which begins with all m actions
 
 
 class Score(NamedTuple):
@@ -90,20 +91,28 @@ def _play(
 ) -> bool:
     """False if an action was out of range; it is then the score's last action."""
     size = box.losses.size
-    for i in range(targets.size):
+    for i in range(len(targets)):
         t, x = score.position[0], contexts[i]
         slot = t % size if size > 1 else 0
-        action = decide(state, frame, x, draws[i], box.memos[slot])
+        if targets.ndim == 1:  # decided when this is compiled
+            action = decide(state, frame, x, draws[i], box.memos[slot])
+            loss = loss_value(
+                shape, action, answer(reaction, x, targets[i], action) if reaction.policy.size else targets[i]
+            )
+            log[i, ACTION] = action
+        else:
+            decide_all(state, frame, x, draws[i], box.memos[slot], log[i, :LOSS])
+            action, loss = frame.centre, 0.0
+            for k in range(targets.shape[1]):
+                action = action if frame.low <= log[i, k] <= frame.high else log[i, k]
+                loss += loss_value(shape, log[i, k], targets[i, k])
         if not frame.low <= action <= frame.high:
             score.totals[1] = action
             return False
         if score.parameter_sum.size:
             parameters(state, scratch)
             add_scaled(score.parameter_sum, 1.0, scratch)
-        loss = loss_value(
-            shape, action, answer(reaction, x, targets[i], action) if reaction.policy.size else targets[i]
-        )
-        log[i, ACTION], log[i, LOSS], log[i, FEEDBACK] = action, loss, loss + noise[i]
+        log[i, LOSS], log[i, FEEDBACK] = loss, loss + noise[i]
         _record(score, action, loss)
         if size == 1:
             observe(state, x, box.memos[0], loss + noise[i])
@@ -126,7 +135,8 @@ class Referee:
 
     def __init__(self, problem: Problem, has_weights: bool) -> None:
         self._frame, marks = problem.setting.frame, problem.recorded_rounds.copy()  # from Ray it is read-only
-        averaged = problem.setting.size + 1 if problem.holdout and has_weights else 0
+        self._m = problem.setting.m
+        averaged = problem.setting.size + self._m if problem.holdout and has_weights else 0
         self.score = Score(marks, np.zeros(len(marks)), np.zeros(2, np.int64), np.zeros(2), np.zeros(averaged))
 
     def play(self, contexts: Floats, targets: Floats, noise: Floats, delays: Ints) -> Floats:
@@ -147,7 +157,7 @@ class Referee:
         self.engine.open.clear()
         return serialise(self.engine)
 
-    def _reject(self, action: float) -> InputError:
+    def _reject(self, action: Any) -> InputError:
         callback.raise_pending()
         return InputError(
             f"In round {self.score.position[0] + 1} the learner played {action}, which is not in the "
@@ -158,19 +168,21 @@ class Referee:
 class CompiledReferee(Referee):
     engine: Engine
 
-    def __init__(self, problem: Problem, engine: Engine, reaction: Reaction = NO_REACTION) -> None:
+    def __init__(self, problem: Problem, engine: Engine, reaction: Reaction, like: Referee | None = None) -> None:
+        """`like` referees another game of the same cell. Finding the machine code takes longer than a short game."""
         super().__init__(problem, True)
         self.engine, size, setting = engine, mailbox_size(problem), problem.setting
         floats = np.zeros((size, setting.d)), np.zeros((size, engine.plan.memo)), np.zeros(size)
         self._box = _Mailbox(*floats, np.full(size, -1), np.full(size, -1), np.full(size, -1))
-        scratch, matrix, shape = np.zeros(setting.size + 1), floats[0], problem.stage.rules.loss.shape()
+        scratch, matrix, shape = np.zeros(setting.size + self._m), floats[0], problem.stage.rules.loss.shape()
         self._fixed = (engine.state, self._frame, shape, reaction, self.score, self._box, scratch)
         # Blocks arrive read-only from Ray. They are never written, so the same machine code serves.
-        self._play = entry(_play, *self._fixed, matrix, matrix, scratch, scratch, self._box.first, matrix)
+        block = (matrix, matrix, matrix if self._m > 1 else scratch, scratch, self._box.first, matrix)
+        self.loop: Any = like.loop if isinstance(like, CompiledReferee) else entry(_play, *self._fixed, *block)
 
     def play(self, contexts: Floats, targets: Floats, noise: Floats, delays: Ints) -> Floats:
-        draws, log = self.engine.take_draws(len(targets)), np.empty((len(targets), 3))
-        if not self._play(*self._fixed, draws, contexts, targets, noise, delays, log):
+        draws, log = self.engine.take_draws(len(targets)), np.empty((len(targets), self._m + 2))
+        if not self.loop(*self._fixed, draws, contexts, targets, noise, delays, log):
             raise self._reject(self.score.totals[1])
         return log
 
@@ -189,7 +201,7 @@ class PythonReferee(Referee):
     def __init__(self, problem: Problem, player: Any, reaction: Reaction = NO_REACTION) -> None:
         """`player` is an engine, or any object with `act` and `observe`."""
         self.engine = player if isinstance(player, Engine) else None
-        self._learner: Any = Learner(player) if self.engine else player
+        self._learner: Any = (VectorPlayer if problem.setting.m > 1 else Learner)(player) if self.engine else player
         super().__init__(problem, bool(problem.holdout) and hasattr(self._learner, "weights"))
         self._rules, self._reaction, self._d = problem.stage.rules, reaction, problem.setting.d
         self._due: dict[int, list[tuple[Any, float]]] = defaultdict(list)
@@ -197,8 +209,9 @@ class PythonReferee(Referee):
         self._t = 0
 
     @cached_property
-    def _loss(self) -> Callable[[float, float], float]:
-        return self._rules.loss.function()
+    def _loss(self) -> Callable[[Any, Any], float]:
+        each = self._rules.loss.function()
+        return each if self._m == 1 else lambda actions, targets: sum(map(each, actions.tolist(), targets))
 
     def play(self, contexts: Floats, targets: Floats, noise: Floats, delays: Ints) -> Floats:
         log, reacts = [], self._reaction.policy.size > 0
@@ -226,30 +239,32 @@ class PythonReferee(Referee):
         self._learner.open.clear()
         return auto_learner.serialise(self._learner, contexts.Contexts(self._d, encoder))
 
-    def _act(self, x: Floats) -> tuple[Any, float]:
+    def _act(self, x: Floats) -> tuple[Any, Any]:
         learner = self._learner
         decision = learner.act(x.copy())  # a view would lead to the contexts still to come
         try:
-            action = float(decision.action)
+            action: Any = float(decision.action) if self._m == 1 else _vector(decision.action, self._m)
         except (AttributeError, TypeError, ValueError):
             found = f"the action {decision.action!r:.60}" if hasattr(decision, "action") else type(decision).__name__
-            wanted = "a pbco_dist.Decision whose action is one number"
+            wanted = "a pbco_dist.Decision whose action is " + ("one number" if self._m == 1 else f"{self._m} numbers")
             raise InterfaceError(f"{type(learner).__name__}.act() should return {wanted}, not {found}.") from None
-        if not self._frame.low <= action <= self._frame.high:
+        least, most = (action, action) if self._m == 1 else (action.min(), action.max())
+        if not self._frame.low <= least <= most <= self._frame.high:
             raise self._reject(action)
         if self.score.parameter_sum.size:
-            self.score.parameter_sum[:] += np.append(learner.weights, getattr(learner, "intercept", 0.0))
+            intercepts = np.broadcast_to(getattr(learner, "intercept", 0.0), self._m)
+            self.score.parameter_sum[:] += np.append(learner.weights, intercepts)
         return decision, action
 
-    def _settle(self, decision: Any, action: float, loss: float, told: float, delay: int) -> tuple[float, float, float]:
+    def _settle(self, decision: Any, action: Any, loss: float, told: float, delay: int) -> tuple[float, ...]:
         if not (math.isfinite(loss) and math.isfinite(told)):
             raise InputError(f"In round {self._t + 1} the loss was {told if math.isfinite(loss) else loss}.")
-        self._record(self.score, action, loss)
+        self._record(self.score, action if self._m == 1 else 0.0, loss)
         self._due[self._t + delay].append((decision, told))
         for earlier, feedback in self._due.pop(self._t, ()):
             self._learner.observe(earlier, feedback)
         self._t += 1
-        return action, loss, told
+        return (action, loss, told) if self._m == 1 else (*action, loss, told)
 
     def snapshot(self) -> dict[str, Any]:
         if not self.engine:
@@ -267,3 +282,12 @@ class PythonReferee(Referee):
         self.engine.restore(saved["learner"])
         for t, decision, loss in saved["due"]:
             self._due[t].append((Decision.from_dict(decision), loss))
+
+
+def _vector(action: Any, m: int) -> Floats:
+    """Read-only, as an adversary's own functions are given it."""
+    vector = np.array(action, np.float64)
+    if vector.shape != (m,):
+        raise ValueError
+    vector.flags.writeable = False
+    return vector

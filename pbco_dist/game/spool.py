@@ -13,9 +13,9 @@ _IN_MEMORY_BYTES = 1 << 25
 
 
 class Spool:
-    def __init__(self, d: int, sharing: int = 1) -> None:
+    def __init__(self, d: int, sharing: int = 1, m: int = 1) -> None:
         """So many spools share the memory."""
-        self._width = d + 1
+        self._width, self._d, self._m = d + m, d, m
         self.rows = max(_CHUNK_BYTES // (8 * self._width), 1)
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES // sharing)  # noqa: SIM115
         self._kept: list[tuple[Floats, Floats]] = []
@@ -42,4 +42,4 @@ class Spool:
         self._file.seek(0)
         while content := self._file.read(8 * self._width * self.rows):
             rows = np.frombuffer(content).reshape(-1, self._width)
-            yield rows[:, :-1].copy(), rows[:, -1].copy()
+            yield rows[:, : self._d].copy(), (rows[:, self._d :] if self._m > 1 else rows[:, -1]).copy()

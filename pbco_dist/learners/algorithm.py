@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from pbco_dist.base.jit import Floats, compiled_as, jitable
 from pbco_dist.base.ranges import SearchRange
@@ -31,6 +31,8 @@ class Plan:
 
 
 class Algorithm(Spec):
+    takes_vectors: ClassVar[bool] = False  # whether it plays with m > 1
+
     def plan(self, setting: Setting) -> Plan:
         """Raises InputError for a setting that the algorithm cannot take."""
         raise NotImplementedError
@@ -64,9 +66,9 @@ class Algorithm(Spec):
 
 
 class Steps(NamedTuple):
-    act: Any  # (state, x, draws, memo) -> prediction
+    act: Any  # (state, x, draws, memo) -> prediction. Several predictions are left at the memo's end instead.
     observe: Any  # (state, x, memo, loss)
-    parameters: Any  # (state, out): the current w, then an intercept
+    parameters: Any  # (state, out): the current w, then an intercept for each action
     arrays: Callable[[Any], dict[str, Any]]  # the arrays of a state that change in play
     health: Callable[[Any], dict[str, float]] = lambda state: {}  # what the results record of a finished game
     with_room: Callable[[Any, int], Any] = lambda state, rounds: state  # for a state that grows with the rounds
@@ -98,7 +100,20 @@ compiled_as(parameters, lambda kind: STEPS[kind].parameters)
 def decide(state: Any, frame: Frame, x: Floats, draws: Floats, memo: Floats) -> float:
     """One `act` step, in the action's own units."""
     memo[DENSITY] = memo[PROBABILITY] = math.nan
-    prediction = act(state, x, draws, memo)
+    return _in_units(frame, act(state, x, draws, memo))
+
+
+@jitable
+def decide_all(state: Any, frame: Frame, x: Floats, draws: Floats, memo: Floats, actions: Floats) -> None:
+    """The same for several actions."""
+    memo[DENSITY] = memo[PROBABILITY] = math.nan
+    act(state, x, draws, memo)
+    for i in range(actions.size):
+        actions[i] = _in_units(frame, memo[memo.size - actions.size + i])
+
+
+@jitable
+def _in_units(frame: Frame, prediction: float) -> float:
     action = frame.centre + frame.scale * prediction
     if abs(prediction) <= frame.reach:  # mend rounding only: a real excess is for the referee to see
         return min(max(action, frame.low), frame.high)

@@ -11,6 +11,7 @@ from pbco_dist.problem.setting import Setting
 
 
 class CustomLearner(Custom, Algorithm):
+    takes_vectors: ClassVar[bool] = True
     methods: ClassVar[dict[str, str]] = {"act": "x", "observe": "decision loss"}
 
     def plan(self, setting: Setting) -> Plan:

@@ -18,7 +18,7 @@ class Decision:
     `chosen`, which shows whether the caller has changed `action`.
     """
 
-    action: float
+    action: Any  # a float, or with m > 1 an array
     context: Any = None
     memo: Any = None
     density: float | None = None

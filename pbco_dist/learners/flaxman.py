@@ -28,10 +28,15 @@ class FlaxmanState(NamedTuple):
     played: Floats
 
 
+class VectorFlaxmanState(FlaxmanState):
+    """For several actions."""
+
+
 class Flaxman(Algorithm):
     """ogd's analysis with the gradient bound dC/δ: δ = √(WdC / 3LD√T) and η = Wδ / dC√T."""
 
     name: ClassVar[str] = "flaxman"
+    takes_vectors: ClassVar[bool] = True
     eta_scale: Positive = 1.0
     delta_scale: Positive = 1.0
 
@@ -50,7 +55,7 @@ class Flaxman(Algorithm):
             {"eta": eta, "delta": delta, "upper_bound": bound},
             seconds=6e-8 + size * (8e-9 if setting.is_linear else 2e-8),
             bytes=16 * size,
-            start=lambda key: FlaxmanState(
+            start=lambda key: (VectorFlaxmanState if setting.m > 1 else FlaxmanState)(
                 region,
                 setting.model.form(),
                 setting.frame.reach,
@@ -62,16 +67,30 @@ class Flaxman(Algorithm):
             ),
             draws=size,
             normal=True,
-            memo=_DIRECTION + size,
+            memo=_DIRECTION + size + sum(setting.action_shape),
         )
+
+
+@jit
+def _perturb(state: FlaxmanState, draws: Floats, direction: Floats) -> None:
+    set_scaled(direction, 1 / math.sqrt(dot(draws, draws)), draws)
+    set_scaled(state.played, 1.0, state.w)
+    add_scaled(state.played, state.delta, direction)
+
+
+@jit
+def _act_on_all(state: FlaxmanState, x: Floats, draws: Floats, memo: Floats) -> float:
+    _perturb(state, draws, memo[_DIRECTION : _DIRECTION + draws.size])
+    predictions = memo[_DIRECTION + draws.size :]
+    for i in range(predictions.size):
+        predictions[i] = clip(dot(state.played[i * x.size : (i + 1) * x.size], x), state.reach)
+    return 0.0
 
 
 @jit
 def _act(state: FlaxmanState, x: Floats, draws: Floats, memo: Floats) -> float:
     direction = memo[_DIRECTION:]
-    set_scaled(direction, 1 / math.sqrt(dot(draws, draws)), draws)
-    set_scaled(state.played, 1.0, state.w)
-    add_scaled(state.played, state.delta, direction)
+    _perturb(state, draws, direction)
     length = math.sqrt(dot(x, x))
     if draws.size == 1 or length == 0.0:
         memo[PROBABILITY] = 0.5 if length else 1.0
@@ -83,7 +102,7 @@ def _act(state: FlaxmanState, x: Floats, draws: Floats, memo: Floats) -> float:
 
 @jit
 def _observe(state: FlaxmanState, x: Floats, memo: Floats, loss: float) -> None:
-    add_scaled(state.w, -state.eta * state.w.size / state.delta * loss, memo[_DIRECTION:])
+    add_scaled(state.w, -state.eta * state.w.size / state.delta * loss, memo[_DIRECTION : _DIRECTION + state.w.size])
     project(state.region, state.w, state.delta)
 
 
@@ -93,3 +112,4 @@ def _parameters(state: FlaxmanState, out: Floats) -> None:
 
 
 STEPS[FlaxmanState] = Steps(_act, _observe, _parameters, lambda state: {"w": state.w})
+STEPS[VectorFlaxmanState] = STEPS[FlaxmanState]._replace(act=_act_on_all)

@@ -1,6 +1,7 @@
 """Algorithm 3 of Saha et al. (2021): gradient descent that perturbs only the prediction."""
 
 import math
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from pbco_dist.base.ranges import SearchRange, log_range
 from pbco_dist.base.spec import Positive
 from pbco_dist.base.vector import add_scaled, clip, dot, set_scaled
 from pbco_dist.learners.algorithm import PROBABILITY, STEPS, Algorithm, Plan, Steps
-from pbco_dist.problem.action_sets import Region, project, project_with_slab
+from pbco_dist.problem.action_sets import Region, project, project_with_cylinder, project_with_slab
 from pbco_dist.problem.models import LINEAR, Form, gradient, predict
 from pbco_dist.problem.setting import Setting
 
@@ -26,8 +27,14 @@ class OgdState(NamedTuple):
     w: Floats
 
 
+class VectorOgdState(OgdState):
+    """With several actions the perturbation is uniform on a sphere. A memo has it, and then the predictions."""
+
+
 class Ogd(Algorithm):
     """δ = α = √(WDC / 3L√T) and η = Wδ / DC√T, where W is the radius; each times its scale.
+
+    With m actions, mC stands for C.
 
     >>> from pbco_dist import make_learner
     >>> round(abs(make_learner("ogd", d=2, horizon=10_000).act([0.6, 0.0]).action), 4)
@@ -35,6 +42,7 @@ class Ogd(Algorithm):
     """
 
     name: ClassVar[str] = "ogd"
+    takes_vectors: ClassVar[bool] = True
     eta_scale: Positive = 1.0
     delta_scale: Positive = 1.0
 
@@ -43,18 +51,20 @@ class Ogd(Algorithm):
 
     def plan(self, setting: Setting) -> Plan:
         radius, reach, root = setting.region.radius, setting.frame.reach, math.sqrt(setting.horizon)
-        steepest = setting.gradient_bound * setting.loss_bound
+        steepest = setting.m * setting.gradient_bound * setting.loss_bound
         paper_delta = math.sqrt(radius * steepest / (3 * setting.lipschitz * root))
         eta = self.eta_scale * radius * min(paper_delta, reach) / (steepest * root)
         delta = min(self.delta_scale * paper_delta, reach)
         bound = 2 * math.sqrt(3 * radius * setting.lipschitz * steepest) * setting.horizon**0.75
-        return Plan(
+        kind = VectorOgdState if setting.m > 1 else OgdState
+        plan = Plan(
             {"eta": eta, "delta": delta, "upper_bound": bound},
             seconds=3e-8 + setting.size * (1e-9 if setting.is_linear else 2e-8),
             bytes=8 * setting.size,
-            start=lambda key: OgdState(setting.region, setting.model.form(), reach, eta, delta, np.zeros(setting.size)),
+            start=lambda key: kind(setting.region, setting.model.form(), reach, eta, delta, np.zeros(setting.size)),
             memo=_GRADIENT + (0 if setting.is_linear else setting.size),
         )
+        return replace(plan, draws=setting.m, normal=True, memo=_SIGN + 2 * setting.m) if setting.m > 1 else plan
 
 
 @jit
@@ -88,9 +98,27 @@ def _observe(state: OgdState, x: Floats, memo: Floats, loss: float) -> None:
 
 
 @jit
+def _act_on_all(state: OgdState, x: Floats, draws: Floats, memo: Floats) -> float:
+    direction, predictions = memo[_SIGN : _SIGN + draws.size], memo[_SIGN + draws.size :]
+    project_with_cylinder(state.region, state.w, x, state.reach - state.delta, predictions)
+    set_scaled(direction, 1 / math.sqrt(dot(draws, draws)), draws)
+    for i in range(draws.size):
+        predictions[i] = clip(predictions[i] + state.delta * direction[i], state.reach)
+    return 0.0
+
+
+@jit
+def _observe_all(state: OgdState, x: Floats, memo: Floats, loss: float) -> None:
+    m = state.w.size // x.size
+    for i in range(m):
+        add_scaled(state.w[i * x.size : (i + 1) * x.size], -state.eta * m / state.delta * loss * memo[_SIGN + i], x)
+
+
+@jit
 def _parameters(state: OgdState, out: Floats) -> None:
     set_scaled(out, 1.0, state.w)
-    project(state.region, out[:-1], 0.0)
+    project(state.region, out[: state.w.size], 0.0)
 
 
 STEPS[OgdState] = Steps(_act, _observe, _parameters, lambda state: {"w": state.w})
+STEPS[VectorOgdState] = STEPS[OgdState]._replace(act=_act_on_all, observe=_observe_all)

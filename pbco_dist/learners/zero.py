@@ -19,12 +19,14 @@ class ZeroState(NamedTuple):
 
 class Zero(Algorithm):
     name: ClassVar[str] = "zero"
+    takes_vectors: ClassVar[bool] = True
 
     def plan(self, setting: Setting) -> Plan:
         return Plan(
             seconds=1e-8,
             start=lambda key: ZeroState(setting.model.form(), setting.frame.reach, np.zeros(setting.size)),
             draws=0,
+            memo=2 + sum(setting.action_shape),  # several predictions are the zeros that a memo starts with
         )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pbco_dist.base.jit import Floats, jit
 from pbco_dist.base.spec import Positive, Spec
-from pbco_dist.base.vector import clip, dot, set_scaled
+from pbco_dist.base.vector import add_scaled, clip, dot, set_scaled
 
 
 class Region(NamedTuple):
@@ -113,6 +113,30 @@ def project_with_slab(region: Region, w: Floats, x: Floats, bound: float) -> Non
     shrink = disc / across if across > disc else 1.0
     for i in range(w.size):
         w[i] = shrink * w[i] + math.copysign(bound, prediction) / squared * x[i]
+
+
+@jit
+def project_with_cylinder(region: Region, w: Floats, x: Floats, bound: float, predictions: Floats) -> None:
+    """Move the matrix `w` to the nearest point of the ball with ‖wx‖ ≤ `bound`, and leave wx in `predictions`."""
+    d = x.size
+    for i in range(predictions.size):
+        predictions[i] = dot(w[i * d : (i + 1) * d], x)
+    length, reached = math.sqrt(dot(w, w)), math.sqrt(dot(predictions, predictions))
+    shrink = region.radius / length if length > region.radius else 1.0
+    if reached * shrink <= bound:
+        if shrink < 1.0:
+            set_scaled(w, shrink, w)
+            set_scaled(predictions, shrink, predictions)
+        return
+    # As for the slab, with the direction of the predictions in place of their sign.
+    squared = dot(x, x)
+    for i in range(predictions.size):
+        add_scaled(w[i * d : (i + 1) * d], -predictions[i] / squared, x)
+    across, disc = math.sqrt(dot(w, w)), math.sqrt(max(region.radius**2 - bound**2 / squared, 0.0))
+    set_scaled(w, disc / across if across > disc else 1.0, w)
+    set_scaled(predictions, bound / reached, predictions)
+    for i in range(predictions.size):
+        add_scaled(w[i * d : (i + 1) * d], predictions[i] / squared, x)
 
 
 @jit

@@ -73,11 +73,14 @@ def _sweep(setting: Setting, loss: Loss, chunks: Chunks, w: Floats, smoothing: f
         sums.loss += float(loss.values(actions, targets).sum())
         sums.smoothed += touching + penalty / 2
         sums.floor += touching + penalty
-        sums.gradient += scale * (slopes @ rows)
+        own = [slice(i * rows.shape[1], (i + 1) * rows.shape[1]) for i in range(setting.m)]  # each action's part of w
+        for part, column in zip(own, slopes.reshape(len(rows), -1).T, strict=True):
+            sums.gradient[part] += scale * (column @ rows)
         sums.rounds += len(targets)
         if curvature:
             rise = loss.slopes(actions + step, targets, smoothing) - loss.slopes(actions - step, targets, smoothing)
-            sums.hessian += scale**2 * (rows.T * (rise / (2 * step))) @ rows
+            for part, column in zip(own, rise.reshape(len(rows), -1).T, strict=True):
+                sums.hessian[part, part] += scale**2 * (rows.T * (column / (2 * step))) @ rows
     return sums
 
 

@@ -56,9 +56,15 @@ class Loss(Spec):
         return lambda action, target: loss_value(shape, action, target)
 
     def values(self, actions: Floats, targets: Floats) -> Floats:
+        """For each pair."""
         out = np.empty(actions.size)
-        _loss_values(self.shape(), np.array(actions), np.array(targets), out)
-        return out
+        _loss_values(self.shape(), actions.flatten(), targets.flatten(), out)
+        return out.reshape(actions.shape)
+
+    def by_round(self, actions: Floats, targets: Floats) -> Floats:
+        """A round with several actions has the sum of their losses."""
+        found = self.values(actions, targets)
+        return found.sum(axis=1) if found.ndim > 1 else found
 
     def slopes(self, actions: Floats, targets: Floats, smoothing: float) -> Floats:
         """The derivative of the loss's Moreau envelope."""

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import Floats
 from pbco_dist.problem import callback, models
 from pbco_dist.problem.action_sets import Region
-from pbco_dist.problem.losses import Loss, Range
+from pbco_dist.problem.losses import Loss, Range, RoundLoss
 from pbco_dist.problem.models import Linear, Model
 
 
@@ -26,7 +26,7 @@ class Frame(NamedTuple):
 
 @dataclass(frozen=True)
 class Setting:
-    """Users' learners may rely on `d`, `horizon`, `size`, `action_range`, `predict` and `gradient`."""
+    """Users' learners may rely on `d`, `m`, `horizon`, `size`, `action_range`, `predict` and `gradient`."""
 
     d: int
     horizon: int
@@ -36,6 +36,7 @@ class Setting:
     gradient_bound: float  # D
     loss_bound: float  # C
     lipschitz: float  # L, for a unit of prediction
+    m: int = 1  # actions a round. With several, w is an m × d matrix, row after row.
 
     @classmethod
     def derive(
@@ -50,6 +51,7 @@ class Setting:
         action_range: Range | None = None,
         target_range: Range | None = None,
         noise: float = 0.0,
+        m: int = 1,
     ) -> "Setting":
         reach, gradient_bound = model.bounds(region.radius, context_norm)
         if action_range is None:
@@ -61,6 +63,11 @@ class Setting:
             frame = Frame(1.0, (low + high) / 2, (high - low) / 2, low, high)
         actions = (frame.low, frame.high)
         bound, lipschitz = loss.constants(actions, target_range or actions)
+        if m > 1 and not isinstance(loss, RoundLoss):
+            # The loss is a sum. Vectors in a ball make it largest if all is in one place, or spread evenly.
+            share = 1.0 if action_range or target_range else m**-0.5
+            each = loss.constants(*((share * low, share * high) for low, high in (actions, target_range or actions)))
+            bound, lipschitz = max(bound, m * each[0]), max(lipschitz, math.sqrt(m) * each[1])
         if not (0 < bound < math.inf and 0 < lipschitz < math.inf and 0 < gradient_bound < math.inf):
             raise InputError(f"loss: over the action range {actions} it is constant or overflows.")
         # The proofs need only the feedback's second moment.
@@ -73,6 +80,7 @@ class Setting:
             gradient_bound,
             math.hypot(bound, noise),
             lipschitz * frame.scale,
+            m,
         )
 
     @property
@@ -88,18 +96,27 @@ class Setting:
     def is_linear(self) -> bool:
         return isinstance(self.model, Linear)
 
-    def predict(self, w: Floats, x: Floats) -> float:
-        """The action of parameters `w` in context `x`, not clipped to the range."""
-        return float(self.predict_all(w, np.reshape(x, (1, -1)))[0])
+    @property
+    def action_shape(self) -> tuple[int, ...]:
+        return (self.m,) if self.m > 1 else ()
+
+    def predict(self, w: Floats, x: Floats) -> Any:
+        """The action of parameters `w` in context `x`, not clipped to the range: a number, or an array of m."""
+        found = self.predict_all(w, np.reshape(x, (1, -1)))[0]
+        return found if self.m > 1 else float(found)
 
     def gradient(self, w: Floats, x: Floats) -> Floats:
+        """With several actions, a row for each."""
+        if self.m > 1:
+            return self.frame.scale * np.kron(np.eye(self.m), x)
         return self.gradient_all(w, np.reshape(x, (1, -1)))[0]
 
     def predict_all(self, w: Floats, contexts: Floats) -> Floats:
-        out = np.empty(len(contexts))
-        models.predict_contexts(self.model.form(), *self._checked(w, contexts), out)
+        (w, contexts), out = self._checked(w, contexts), np.empty((self.m, len(contexts)))
+        for row, own in zip(w.reshape(self.m, -1), out, strict=True):
+            models.predict_contexts(self.model.form(), row, contexts, own)
         callback.raise_pending()
-        return self.frame.centre + self.frame.scale * out
+        return self.frame.centre + self.frame.scale * (out.T.copy() if self.m > 1 else out[0])
 
     def gradient_all(self, w: Floats, contexts: Floats) -> Floats:
         out = np.empty((len(contexts), self.size))

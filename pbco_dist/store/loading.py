@@ -61,6 +61,8 @@ def read_table(stores: list[Store], what: str, wanted: Mapping[str, int] | None 
         if wanted and what != "trials":
             table = table.filter(pc.field("instance") < wanted[record["cell"]])
         tables.append(_marked(table, record["cell"] not in current) if what == "results" else table)
+    if what == "trace" and any(record["config"].get("m", 1) > 1 for record, _ in merged):
+        tables = [_with_action_lists(table) for table in tables]
     kept = ("labels", "config", "derived", "versions", "tuning")
     described = {record["cell"]: {key: record[key] for key in kept if key in record} for record, _ in merged}
     return join(tables).replace_schema_metadata(
@@ -68,8 +70,19 @@ def read_table(stores: list[Store], what: str, wanted: Mapping[str, int] | None 
     )
 
 
+def _with_action_lists(table: pa.Table) -> pa.Table:
+    if not pa.types.is_floating((actions := table["action"]).type):
+        return table
+    lists = pa.FixedSizeListArray.from_arrays(actions.to_numpy(), 1).cast(pa.large_list(pa.float64()))
+    return table.set_column(table.column_names.index("action"), "action", lists)
+
+
 def _marked(table: pa.Table, is_superseded: bool) -> pa.Table:
-    """Parts of earlier releases lack `tuned`."""
+    """Parts of earlier releases lack `tuned` and `m`."""
+    if "m" not in table.column_names:
+        table = table.append_column("m", pa.repeat(1, len(table)))
+    elif table["m"].null_count:
+        table = table.set_column(table.column_names.index("m"), "m", table["m"].fill_null(1))
     is_tuned = "tuned" in table.column_names and bool(pc.any(table["tuned"]).as_py())
     table = table.drop_columns([name for name in ("tuned",) if name in table.column_names])
     for name, value in (("tuned", is_tuned), ("superseded", is_superseded)):

@@ -79,6 +79,7 @@ def flat_keys(record: Record) -> dict[str, Any]:
         for name, item in value.items():
             if name != "name":  # interned, as a sweep's many cells have the same keys
                 flat[sys.intern(f"{key}.{name}")] = json.dumps(item) if isinstance(item, (list, dict)) else item
+    flat.setdefault("m", 1)  # which earlier releases did not record
     return flat | ({"learner": f"{flat['learner']} (tuned)", "tuned": True} if "tuning" in record else {})
 
 
@@ -106,15 +107,21 @@ def make_table(record: Record, outcome: "Outcome") -> pa.Table:
 
 
 def make_trace(record: Record, instance: int, rounds: np.ndarray) -> pa.Table:
-    count = len(rounds)
-    contexts = pa.FixedSizeListArray.from_arrays(rounds[:, 3:].ravel(), rounds.shape[1] - 3)
+    count, m = len(rounds), record["config"]["m"]
+
+    def lists(columns: np.ndarray) -> pa.Array:
+        """One type for every length."""
+        return pa.FixedSizeListArray.from_arrays(columns.ravel(), columns.shape[1]).cast(pa.large_list(pa.float64()))
+
     return pa.table(
         {
             "cell": pa.repeat(record["cell"], count),
             "instance": np.full(count, instance),
             "t": np.arange(1, count + 1),
-            "context": contexts.cast(pa.large_list(pa.float64())),  # one type for every d
-            **{name: rounds[:, column] for column, name in enumerate(("action", "loss", "feedback"))},
+            "context": lists(rounds[:, m + 2 :]),
+            "action": lists(rounds[:, :m]) if m > 1 else rounds[:, 0],
+            "loss": rounds[:, m],
+            "feedback": rounds[:, m + 1],
             "learner": pa.repeat(record["labels"]["learner"], count),
         }
     )

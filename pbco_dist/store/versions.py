@@ -1,10 +1,11 @@
-"""Which cells ran a user's class or table as it was before an edit. They stay stored, and are marked."""
+"""Which cells ran a class or table as it was before an edit, or an earlier tuning method. They stay, and are marked."""
 
 import json
 from collections.abc import Iterable
 from typing import Any
 
 Current = dict[str, list[str]]  # for each class or table, the versions that the last sweep with it had
+_TUNING = "[tuning "
 
 
 def versions_in(record: dict[str, Any]) -> dict[str, str]:
@@ -15,6 +16,8 @@ def versions_in(record: dict[str, Any]) -> dict[str, str]:
     if "data" in record["derived"] and config["adversary"].get("path"):
         table = [config["adversary"].get(key) for key in ("path", "target", "drop", "categories")]
         found[json.dumps(table)] = record["derived"]["data"]
+    if "tuning" in record:
+        found[f"{_TUNING}{record['problem']} {record['labels']['learner']}]"] = str(record["tuning"].get("revision", 1))
     return found
 
 
@@ -28,5 +31,7 @@ def current_of(records: Iterable[dict[str, Any]]) -> Current:
 
 def superseded(cells: dict[str, dict[str, str]], current: Current) -> set[str]:
     """`cells` has each one's versions, in the order of their writing, which decides where `current` is silent."""
-    latest = {name: [version] for own in cells.values() for name, version in own.items()} | current
+    listed = [pair for own in cells.values() for pair in own.items()]
+    tunings = sorted((pair for pair in listed if pair[0].startswith(_TUNING)), key=lambda pair: int(pair[1]))
+    latest = {name: [version] for name, version in listed} | current | {name: [version] for name, version in tunings}
     return {cell for cell, own in cells.items() if any(found not in latest[name] for name, found in own.items())}

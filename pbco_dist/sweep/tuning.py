@@ -9,6 +9,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,73 +22,9 @@ from pbco_dist.store.ledger import Ledger, Watcher
 from pbco_dist.store.rows import make_record
 from pbco_dist.store.store import Store
 from pbco_dist.sweep import proposals
-
-_FIRST_WAVE, _WAVE = 8, 4
+from pbco_dist.sweep.search import Search
 
 Play = Callable[[Ledger, str], None]
-
-
-class _Search:
-    def __init__(self, cell: Cell) -> None:
-        import optuna
-
-        assert cell.tuning
-        self.cell, self._tuning = cell, cell.tuning
-        self._distributions = {key: proposals.distribution(own) for key, own in cell.tuning.ranges.items()}
-        # Problems share the seed, so they begin with the same trials.
-        sampler = optuna.samplers.TPESampler(
-            n_startup_trials=_FIRST_WAVE, multivariate=True, seed=cell.problem.seed % 2**32
-        )
-        self._study = optuna.create_study(sampler=sampler)
-        for keys in proposals.spread_out(cell.tuning.ranges, min(_FIRST_WAVE, cell.tuning.trials)):
-            self._study.enqueue_trial(keys)
-        self.rows: list[dict[str, Any]] = []
-        self._asked: list[tuple[Any, Cell]] = []
-
-    def ask(self) -> list[Cell]:
-        count = min(_WAVE if self.rows else _FIRST_WAVE, self._tuning.trials - len(self.rows))
-        if count and (best := self.best()):
-            wave = (len(self.rows) - _FIRST_WAVE) // _WAVE
-            rng = np.random.default_rng([self.cell.problem.seed, wave])
-            for keys in proposals.around(self._tuning.ranges, best["keys"], wave, rng)[:count]:
-                self._study.enqueue_trial(keys)
-        trials = [self._study.ask(self._distributions) for _ in range(count)]
-        self._asked = [(trial, self.trial_cell(trial.params)) for trial in trials]
-        return [cell for _, cell in self._asked]
-
-    def trial_cell(self, keys: dict[str, Any]) -> Cell:
-        learner = self._tuning.start.with_keys(keys).as_trial(self.cell.problem.setting)
-        return Cell(self.cell.problem, learner, self._tuning.instances, is_trial=True)
-
-    def tell(self, score: Callable[[Cell], float], was_cut_short: Callable[[Cell], bool]) -> None:
-        for trial, cell in self._asked:
-            found = score(cell)
-            is_pruned = (
-                math.isfinite(found)
-                and cell.learner != self._tuning.start.with_keys(trial.params)
-                and was_cut_short(cell)
-            )
-            self._study.tell(trial, found if math.isfinite(found) and not is_pruned else math.inf)
-            self.rows.append({"trial": trial.number, "score": found, "pruned": is_pruned, "keys": dict(trial.params)})
-
-    def best(self) -> dict[str, Any] | None:
-        """Close to a pruned trial some games go wrong, and a trial's few games can miss that."""
-        pruned = [row["keys"] for row in self.rows if row["pruned"]]
-
-        def standing(row: dict[str, Any]) -> tuple[bool, bool, float]:
-            is_risky = any(proposals.are_close(self._tuning.ranges, row["keys"], keys) for keys in pruned)
-            return row["pruned"], is_risky, row["score"]
-
-        return min((row for row in self.rows if math.isfinite(row["score"])), key=standing, default=None)
-
-    def probes(self) -> dict[str, Cell]:
-        """The winner with each key moved far, for one game: an equal loss shows that the key does nothing."""
-        best = self.best()
-        if not best or len(self._tuning.ranges) == 1:
-            return {}
-        moved = {key: proposals.farthest(own, best["keys"][key]) for key, own in self._tuning.ranges.items()}
-        cells = {key: self.trial_cell({**best["keys"], key: value}) for key, value in moved.items()}
-        return {key: replace(cell, instances=1) for key, cell in cells.items() if moved[key] != best["keys"][key]}
 
 
 class Tuner:
@@ -118,12 +55,12 @@ class Tuner:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
-                searches, wave = [_Search(cell) for cell in cells], 0
+                searches, wave = [Search(cell) for cell in cells], 0
             while trials := [cell for search in searches for cell in search.ask()]:
                 if not self._play_all(trials, f"tuning, wave {(wave := wave + 1)}"):
                     return []
                 for search in searches:
-                    search.tell(self._score, self._was_cut_short)
+                    search.tell(partial(self._judge, search))
         finally:
             optuna.logging.set_verbosity(verbosity)
         if not self._play_all([cell for search in searches for cell in search.probes().values()], "tuning, checks"):
@@ -140,16 +77,17 @@ class Tuner:
         self.refusal = ledger.refusal
         return not (self._is_stopping() or self.refusal)
 
-    def _score(self, trial: Cell) -> float:
-        """The mean regret where it was worked out, and else the mean loss. NaN if the trial failed."""
-        if trial.id in self._trial_failures:
-            return math.nan
-        last = self._last_rows(trial)
-        return float(np.mean(last["cum_loss" if last["regret"].null_count else "regret"].to_numpy()))
+    def _judge(self, search: Search, trial: Cell) -> tuple[float, bool]:
+        """The mean regret where it was worked out, and else the mean loss. NaN if the trial failed.
 
-    def _was_cut_short(self, trial: Cell) -> bool:
-        """Such a game is not the one that the winner would play, so its score does not count."""
-        return any(map(trial.learner.was_cut_short, self._last_rows(trial).to_pylist()))
+        A game that was cut short is not the one that the winner would play, so its trial is pruned.
+        """
+        if trial.id in self._trial_failures:
+            return math.nan, False
+        last, own = self._last_rows(trial), search.cell.learner
+        may_be_cut = own.as_trial(trial.problem.setting) != own
+        score = float(np.mean(last["cum_loss" if last["regret"].null_count else "regret"].to_numpy()))
+        return score, may_be_cut and any(map(trial.learner.was_cut_short, last.to_pylist()))
 
     def _last_rows(self, trial: Cell) -> pa.Table:
         table = self._games.read_cell(self._games.parts(trial.id)[trial.id])[1]
@@ -157,28 +95,25 @@ class Tuner:
             (pc.field("t") == trial.problem.setting.horizon) & (pc.field("instance") < trial.wanted.stop)
         )
 
-    def _conclude(self, search: _Search) -> Cell | None:
-        best, tuning = search.best(), search.cell.tuning
+    def _conclude(self, search: Search) -> Cell | None:
+        best, tuning, trials = search.best(), search.cell.tuning, search.trials
         assert tuning
         if best is None:
-            first = self._trial_failures[search.trial_cell(search.rows[0]["keys"]).id]
+            first = self._trial_failures[search.trial_cell(trials[0].keys, 1).id]
             self.failures[search.cell] = Failure(f"Every trial failed. The first: {first.cause}", first.trace)
             return None
-        first_game = self._score(replace(search.trial_cell(best["keys"]), instances=1))
-        idle = [key for key, probe in search.probes().items() if self._score(probe) == first_game]
-        if len({row["score"] for row in search.rows}) == 1 < len({json.dumps(row["keys"]) for row in search.rows}):
+        first_game = self._judge(search, search.trial_cell(best.keys, 1))[0]
+        idle = [key for key, probe in search.probes().items() if self._judge(search, probe)[0] == first_game]
+        if len({own.first_score for own in trials}) == 1 < len({json.dumps(own.keys) for own in trials}):
             idle = list(tuning.ranges)
         notes = [f"learner.{key} had no effect." for key in idle]
         for key, own in tuning.ranges.items():
-            if (
-                key not in idle
-                and not own.choices
-                and proposals.is_at_edge(own, best["keys"][key], [row["keys"][key] for row in search.rows])
-            ):
-                notes.append(f"The best learner.{key}, {best['keys'][key]:.3g}, is at the edge of its range, {own}.")
-        if failed := sum(not math.isfinite(row["score"]) for row in search.rows):
-            notes.append(f"{failed} of {len(search.rows)} trials failed.")
-        winner = _with_winner(search.cell, best["keys"], notes)
+            tried = [trial.keys[key] for trial in trials]
+            if key not in idle and not own.choices and proposals.is_at_edge(own, best.keys[key], tried):
+                notes.append(f"The best learner.{key}, {best.keys[key]:.3g}, is at the edge of its range, {own}.")
+        if failed := sum(not math.isfinite(own.score) for own in trials):
+            notes.append(f"{failed} of {len(trials)} trials failed.")
+        winner = _with_winner(search.cell, best.keys, notes)
         record = make_record(winner)
         described = {
             "cell": winner.id,
@@ -186,17 +121,12 @@ class Tuner:
             "problem": record["labels"]["cell"].rpartition(" | ")[2],
         }
         rows = [
-            {
-                **described,
-                "trial": row["trial"],
-                "score": row["score"],
-                "pruned": row["pruned"],
-                "is_winner": row is best,
-            }
-            | {f"learner.{key}": value for key, value in row["keys"].items()}
-            for row in search.rows
+            {**described, "trial": own.number, "score": own.first_score, "pruned": own.is_pruned}
+            | {"is_winner": own is best, "games": own.games, "last_score": own.score}
+            | {f"learner.{key}": value for key, value in own.keys.items()}
+            for own in trials
         ]
-        self._store.write_part({**record, "winner": best["keys"]}, range(len(rows)), _to_table(rows), "trials")
+        self._store.write_part({**record, "winner": best.keys}, range(len(rows)), _to_table(rows), "trials")
         return winner
 
 

@@ -5,7 +5,7 @@ import pytest
 from helpers import linear_problem, outcome_of
 
 from pbco_dist import make_learner
-from pbco_dist.learners.newton import NARROWEST
+from pbco_dist.learners.newton.steps import NARROWEST
 
 
 def errors(contexts, targets, told=lambda loss: loss, action_range=(-1, 1), noise=0.0, **options):

@@ -13,6 +13,7 @@ from pbco_dist.learners.kexp import gaussian, kernel
 from pbco_dist.learners.kexp.grid import Grid
 from pbco_dist.learners.kexp.net import Net
 from pbco_dist.learners.kexp.particles import steps as particles
+from pbco_dist.learners.kexp.prior import with_gaussian_prior
 from pbco_dist.learners.kexp.sampled import Sampled
 from pbco_dist.problem.setting import Setting
 
@@ -42,6 +43,8 @@ class Kexp(Algorithm):
     moves: Count = 8
     most_resamplings: Count | None = None
     shards: Count | None = None
+    prior: Literal["uniform", "gaussian"] = "uniform"
+    width_scale: Positive = 1.0
 
     @field_validator("shards", mode="before")
     @classmethod
@@ -62,10 +65,12 @@ class Kexp(Algorithm):
         return {key: value for key, value in self.identity().items() if value != "grid_or_particles"}
 
     def search_ranges(self, setting: Setting) -> dict[str, SearchRange]:
-        return {"eta_scale": log_range(1, 2000)}
+        return {"eta_scale": log_range(1, 2000)} | (
+            {"width_scale": log_range(0.2, 6)} if self.prior == "gaussian" else {}
+        )
 
     def trial_instances(self, setting: Setting) -> int:
-        return 2 if "points" in self.plan(setting).derived else super().trial_instances(setting)
+        return 1 if "points" in self.plan(setting).derived else super().trial_instances(setting)
 
     def as_trial(self, setting: Setting) -> Self:
         """At too high a rate particles are resampled without end. A trial need not pay for that to lose."""
@@ -89,6 +94,15 @@ class Kexp(Algorithm):
         eta = self.eta_scale * math.sqrt(numerator / variance)
         bound = 4 + 2 * math.sqrt(2 * setting.size * variance * log_term(setting, setting.region.diameter))
         derived = {"eta": eta, "epsilon": epsilon, "B": b, "upper_bound": bound}
+        if self.prior == "gaussian":
+            if self.net != "particles" or self.name != "kexp":
+                raise InputError("learner.prior=gaussian needs learner=kexp and learner.net=particles.")
+            found = with_gaussian_prior(setting, variance)
+            derived |= {
+                "eta": self.eta_scale * found.eta,
+                "upper_bound": found.bound,
+                "width": self.width_scale * found.width,
+            }
         layout = self._layout(setting)
         if layout is None:
             if (self.shards or 1) > 1:
@@ -127,7 +141,9 @@ class Kexp(Algorithm):
             derived,
             seconds=3e-7 + self.points * (1e-9 + passes * per_point),
             bytes=particles.size_in_bytes(setting, self.points),
-            start=lambda key: particles.start(setting, effort, derived["eta"], derived["epsilon"], key),
+            start=lambda key: particles.start(
+                setting, effort, derived["eta"], derived["epsilon"], key, derived.get("width", 0.0)
+            ),
             draws=2,
             memo=kernel.MEMO,
         )

@@ -2,6 +2,7 @@
 
 A proposal is autoregressive around a Gaussian that is fitted to the points. In that Gaussian's standard coordinates it
 is v′ = √(1 − step²)·v + step·z, which is reversible for the Gaussian, so only p_t's departure from it is rejected.
+Where the points are too few to fit one, a Gaussian prior stands in for it.
 """
 
 import math
@@ -16,12 +17,15 @@ from pbco_dist.learners.kexp.particles.tiles import TILE
 from pbco_dist.problem.action_sets import Region
 
 WANTED_ACCEPTANCE = 0.3
+_POINTS_PER_FITTED_COORDINATE = 16
 _ADAPTATION = 2.0  # how strongly the step follows the acceptance rate
 STEP, PROPOSED, ACCEPTED, RESAMPLINGS, LEAST_SAMPLE_SIZE, TALLIES = range(6)
 
 
 class Mover(NamedTuple):
     region: Region
+    width: float  # of a Gaussian prior; 0 for the uniform one
+    is_fitted: bool
     seed: np.ndarray  # splitmix64's state: kernels cannot call NumPy's generators
     tallies: Floats
     covariance: Floats
@@ -39,14 +43,14 @@ class Mover(NamedTuple):
     proposals: Points
 
 
-def new_mover(region: Region, seed: int, count: int, proposals: Points) -> Mover:
+def new_mover(region: Region, seed: int, count: int, proposals: Points, width: float) -> Mover:
     size, tallies = region.size, np.zeros(TALLIES)
     tallies[STEP], tallies[LEAST_SAMPLE_SIZE] = 0.5, count
-    fitted = (region.variance * np.eye(size), np.zeros(size), np.zeros((size, size)))
-    matrices, vectors = np.zeros((4, size, count)), np.zeros((3, count))
-    return Mover(
-        region, np.array([seed], np.uint64), tallies, *fitted, *matrices, *vectors, np.zeros(count, np.int64), proposals
-    )  # type: ignore[call-arg, arg-type]
+    is_fitted = not width or count >= _POINTS_PER_FITTED_COORDINATE * size
+    prior = (region._replace(is_box=False, inradius=math.inf) if width else region, width, is_fitted)
+    fitted = ((width**2 or region.variance) * np.eye(size), np.zeros(size), width * np.eye(size))
+    scratch = (*np.zeros((4, size, count)), *np.zeros((3, count)), np.zeros(count, np.int64), proposals)
+    return Mover(*prior, np.array([seed], np.uint64), tallies, *fitted, *scratch)  # type: ignore[call-arg, arg-type]
 
 
 @jit
@@ -88,6 +92,10 @@ def fit(mover: Mover, sample_size: float) -> None:
     """The last covariance counts as one point for each coordinate, which keeps the new one of full rank."""
     size, count = mover.positions.shape
     standard, root, trust = mover.standard, mover.root, sample_size / (sample_size + size)
+    if not mover.is_fitted:
+        for k in range(size):
+            set_scaled(standard[k], 1 / mover.width, mover.positions[k])
+        return
     fill(mover.lengths, 1 / count)
     for k in range(size):
         mover.mean[k] = dot(mover.positions[k], mover.lengths)
@@ -117,12 +125,14 @@ def move(mover: Mover, history: History, log_density: Floats) -> None:
         set_scaled(new, step, new)
         add_scaled(new, math.sqrt(1 - step * step), old)
         fill(position, mover.mean[k])
-        for i in range(k + 1):
+        for i in range(0 if mover.is_fitted else k, k + 1):
             add_scaled(position, mover.root[k, i], mover.proposed_standard[i])
         for j in range(count):
             mover.thresholds[j] += (old[j] * old[j] - new[j] * new[j]) / 2
             square = position[j] * position[j]
             mover.lengths[j] += (square if square > region.inradius**2 else 0.0) if region.is_box else square
+        for j in range(count if mover.width else 0):  # `log_density` leaves the prior out
+            mover.thresholds[j] += (position[j] ** 2 - mover.positions[k, j] ** 2) / (2 * mover.width**2)
     inside = 0  # only these proposals are worth a pass over the history
     for j in range(count):
         if mover.lengths[j] <= region.inradius**2:

@@ -40,15 +40,16 @@ class ParticleState(NamedTuple):
     predictions: Singles
 
 
-def start(setting: Setting, effort: Effort, eta: float, epsilon: float, key: Key) -> ParticleState:
+def start(setting: Setting, effort: Effort, eta: float, epsilon: float, key: Key, width: float = 0.0) -> ParticleState:
+    """`width` is that of a Gaussian prior, and 0 for the uniform one."""
     rng, count = key.stream("particles"), effort.points
     points, proposals = (
         cloud.new_points(setting.model.form(), setting.frame.reach, count, setting.size, setting.d) for _ in range(2)
     )
-    drawn = setting.region.sample(rng, count).astype(F32)
+    drawn = (rng.normal(0, width, (count, setting.size)) if width else setting.region.sample(rng, count)).astype(F32)
     points.tiles[:] = np.pad(drawn, ((0, -count % TILE), (0, 0))).reshape(-1, TILE, setting.size).transpose(0, 2, 1)
     points.rows[:] = drawn[: len(points.rows)]
-    mover = moves.new_mover(setting.region, int(rng.integers(2**63)), count, proposals)
+    mover = moves.new_mover(setting.region, int(rng.integers(2**63)), count, proposals, width)
     history, context = cloud.new_history(setting.horizon, setting.d), np.full(setting.d, np.nan, F32)
     return ParticleState(
         effort,
