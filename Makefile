@@ -7,9 +7,9 @@ ARGS ?=
 run: .venv/.installed
 	$(BIN)/python -m pbco_dist.run +sweep=dims $(ARGS)
 
-# Two processes, because much of a test with Ray is waiting. A file's tests share their fixtures.
+# Three processes, because much of a test with Ray is waiting. A file's tests share their fixtures.
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/python -m pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -58,6 +58,44 @@ class Ogd:
         self.w = self.w - self.eta * loss / self.delta * u * x
 
 
+class VectorOgd:
+    """Algorithm 3 for a matrix, with a perturbation on the sphere."""
+
+    def __init__(self, m, d, eta, delta):
+        self.w, self.eta, self.delta = np.zeros((m, d)), eta, delta
+
+    def act(self, x, draws):
+        def nearest(price):
+            """In the ball, with a price on ‖wx‖²."""
+            solved = lambda own: self.w @ np.linalg.inv(own * np.eye(len(x)) + price * np.outer(x, x))  # noqa: E731
+            is_inside = np.linalg.norm(solved(1)) <= 1
+            return solved(1 if is_inside else optimize.brentq(lambda own: np.linalg.norm(solved(own)) - 1, 1, 1e3))
+
+        def excess(price):
+            return np.linalg.norm(nearest(price) @ x) - (1 - self.delta)
+
+        self.w, u = nearest(optimize.brentq(excess, 0, 1e6) if excess(0) > 0 else 0), draws / np.linalg.norm(draws)
+        return self.w @ x + self.delta * u, (x, u)
+
+    def observe(self, memo, loss):
+        x, u = memo
+        self.w = self.w - self.eta * len(u) / self.delta * loss * np.outer(u, x)
+
+
+class Several:
+    """A learner for each action. All are told the same loss."""
+
+    def __init__(self, learners):
+        self.learners = learners
+
+    def act(self, x, draws):
+        return zip(*(own.act(x, [draw]) for own, draw in zip(self.learners, draws, strict=True)), strict=True)
+
+    def observe(self, memos, loss):
+        for own, memo in zip(self.learners, memos, strict=True):
+            own.observe(memo, loss)
+
+
 class Flaxman:
     def __init__(self, d, eta, delta, project_shrunken, predict=np.dot):
         self.w, self.eta, self.delta, self.project, self.predict = np.zeros(d), eta, delta, project_shrunken, predict
@@ -247,18 +285,22 @@ class Newton:
 
 
 class Particles:
-    """Algorithm 2 on the unit ball by sequential Monte Carlo, with the compiled form's random numbers."""
+    """Algorithm 2 by sequential Monte Carlo, with the compiled form's random numbers.
 
-    def __init__(self, points, seed, eta, epsilon, moves=8, predict=np.dot, dtype=np.float64):
+    It starts on the unit ball or, with a `width`, from a Gaussian. Predictions are clipped to ±1.
+    """
+
+    def __init__(self, points, seed, eta, epsilon, moves=8, predict=np.dot, dtype=np.float64, width=0):
         self.points, self.eta, self.epsilon, self.moves, self.predict = (
             points.astype(dtype),
             eta,
             epsilon,
             moves,
-            predict,
+            (lambda w, x: predict(w, x).clip(-1, 1)) if width else predict,
         )
+        self.width = width
         self.log_density, self.log_weights = np.zeros((2, len(points)))
-        self.covariance, self.step = np.eye(points.shape[1]) / (points.shape[1] + 2), 0.5
+        self.covariance, self.step = np.eye(points.shape[1]) * (width**2 or 1 / (points.shape[1] + 2)), 0.5
         self.seed, self.history, self.resamplings, self.dtype = np.array([seed], np.uint64), [], 0, dtype
 
     def uniforms(self, count):
@@ -319,12 +361,16 @@ class Particles:
         trust = sample_size / (sample_size + size)
         self.covariance += trust * (np.cov(self.points.T, bias=True) - self.covariance)
         mean, root = self.points.mean(axis=0), np.linalg.cholesky(self.covariance)
+        if self.width and count < 16 * size:
+            mean, root = np.zeros(size), self.width * np.eye(size)
         standard = np.linalg.solve(root, (self.points - mean).T).T
         for _ in range(self.moves):
             needed = self.log_density + np.log(self.uniforms(count))
             proposed = np.sqrt(1 - self.step**2) * standard + self.step * self.normals(count, size)
             points, found = (mean + proposed @ root.T).astype(self.dtype), np.full(count, -np.inf)
-            inside = np.square(points).sum(axis=1) <= 1
+            inside = np.square(points).sum(axis=1) <= (np.inf if self.width else 1)
+            if self.width:
+                needed += (np.square(points) - np.square(self.points)).sum(axis=1) / (2 * self.width**2)
             found[inside] = self.log_p(points[inside])
             taken = found > needed + (np.square(standard) - np.square(proposed)).sum(axis=1) / 2
             self.points[taken], standard[taken], self.log_density[taken] = points[taken], proposed[taken], found[taken]
@@ -334,4 +380,11 @@ class Particles:
 def twin_of_particles(learner, **options):
     engine = learner._engine
     points = engine.state.points.tiles.transpose(0, 2, 1).reshape(-1, engine.setting.size)[: engine.algorithm.points]
-    return Particles(points, engine.state.mover.seed[0], engine.state.eta, engine.state.epsilon, **options)
+    return Particles(
+        points,
+        engine.state.mover.seed[0],
+        engine.state.eta,
+        engine.state.epsilon,
+        width=engine.state.mover.width,
+        **options,
+    )

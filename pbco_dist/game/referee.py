@@ -168,7 +168,9 @@ class Referee:
 class CompiledReferee(Referee):
     engine: Engine
 
-    def __init__(self, problem: Problem, engine: Engine, reaction: Reaction, like: Referee | None = None) -> None:
+    def __init__(
+        self, problem: Problem, engine: Engine, reaction: Reaction = NO_REACTION, like: Referee | None = None
+    ) -> None:
         """`like` referees another game of the same cell. Finding the machine code takes longer than a short game."""
         super().__init__(problem, True)
         self.engine, size, setting = engine, mailbox_size(problem), problem.setting

@@ -1,11 +1,13 @@
 """What a dry run finds: each cell's size and cost."""
 
+from dataclasses import replace
 from typing import Any
 
 from pbco_dist.base.errors import InputError, redact
-from pbco_dist.cluster.jobs import round_seconds
+from pbco_dist.cluster.jobs import cell_seconds
 from pbco_dist.cluster.placement import SHARD_CALL_SECONDS, instance_bytes, shape_of, this_machine, wanted_shards
 from pbco_dist.config.sweep import Sweep
+from pbco_dist.sweep import proposals, search
 
 # Starting Python, Ray and MLflow, and drawing the report, on the machine of docs/performance.md.
 _START_SECONDS, _START_SECONDS_WITHOUT_RAY = 10.0, 5.0
@@ -19,7 +21,10 @@ def plan_rows(sweep: Sweep) -> list[dict[str, Any]]:
         waiting = (
             min(shards, here.cpus) * shards * SHARD_CALL_SECONDS
         )  # every shard holds its core through all the calls
-        games = cell.instances + (cell.tuning.trials * cell.tuning.instances if cell.tuning else 0)
+        games, typical = cell.instances, cell
+        if tuning := cell.tuning:
+            games += search.games_of(tuning)
+            typical = replace(cell, learner=tuning.start.with_keys(proposals.middle(tuning.ranges)))
         try:
             shape_of(cell, [here], is_traced, may_shard)
             refusal = None
@@ -32,7 +37,7 @@ def plan_rows(sweep: Sweep) -> list[dict[str, Any]]:
                 "points": float(net.layout.points) if net else None,
                 "shards": shards,
                 "bytes": float(instance_bytes(cell, is_traced)),
-                "core_hours": (round_seconds(cell) + waiting) * cell.problem.setting.horizon * games / 3600,
+                "core_hours": (cell_seconds(typical, games) + waiting * cell.problem.setting.horizon * games) / 3600,
                 "refusal": refusal,
             }
         )

@@ -34,6 +34,10 @@ def spread_out(ranges: dict[str, SearchRange], count: int) -> list[dict[str, Any
     ]
 
 
+def middle(ranges: dict[str, SearchRange]) -> dict[str, Any]:
+    return {key: _at(own, 0.5) for key, own in ranges.items()}
+
+
 def _at(own: SearchRange, share: float) -> Any:
     if own.choices:
         return own.choices[int(share * len(own.choices))]

@@ -7,13 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from pbco_dist.game.cell import MOST_INSTANCES, Cell
+from pbco_dist.game.cell import MOST_INSTANCES, Cell, Tuning
 from pbco_dist.sweep import proposals
 
 _FIRST_WAVE, _WAVE = 8, 4
 _HALVING, _FINALISTS = 3, 2  # each step keeps one setting in so many, for so many times the games
 
 Judge = Callable[[Cell], tuple[float, bool]]  # a trial's score, and whether a game of it was cut short
+
+
+def _kept(settings: int) -> int:
+    return max(math.ceil(settings / _HALVING), _FINALISTS)
+
+
+def games_of(tuning: Tuning) -> int:
+    """How many games a whole search plays."""
+    settings, games, total = tuning.trials, tuning.instances, tuning.trials * tuning.instances
+    while settings > _FINALISTS:
+        settings = _kept(settings)
+        total, games = total + settings * (_HALVING - 1) * games, _HALVING * games
+    return total
 
 
 @dataclass(eq=False)
@@ -55,7 +68,7 @@ class Search:
             return []
         distinct = {repr(own.keys): own for own in reversed(self._ranked(self.trials if last is None else last))}
         ranked = self._ranked(list(distinct.values()))
-        kept = ranked[: max(math.ceil(len(ranked) / _HALVING), _FINALISTS)]
+        kept = ranked[: _kept(len(ranked))]
         self._leading, self._games = kept if len(kept) > 1 else [], min(_HALVING * self._games, MOST_INSTANCES)
         return [self.trial_cell(own.keys, self._games) for own in self._leading]
 

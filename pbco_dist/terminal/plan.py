@@ -28,5 +28,6 @@ def print_plan(sweep: Sweep) -> None:
     whole = datetime.timedelta(seconds=round(min(whole_seconds(sweep, total), 1e13)))
     print(f"{len(rows)} cell(s), about {show(total)} core-hours: {whole} in all, with start-up.")
     print(f"Time and shards are counted for {cpus} core(s); workers=N counts them for N.")
+    print("Left out: compiling, up to a minute once on each machine, and your own classes' time.")
     for refusal in dict.fromkeys(row["refusal"] for row in rows if row["refusal"]):
         print(f"Not on this machine: {refusal}")

@@ -180,6 +180,17 @@ def test_the_box_grid_has_every_point():
     assert sorted(found.tolist()) == sorted(oracles.box_grid(4, np.arange(-2, 3) / 4).tolist())
 
 
+@pytest.mark.parametrize("points", [40, 70])  # too few to fit a proposal, and enough
+def test_particles_from_a_gaussian_prior_follow_their_twin(points):
+    learner = make_learner(
+        "kexp", 3, 200, net="particles", prior="gaussian", points=points, moves=3, eta_scale=25, loss="absolute"
+    )
+    twin = oracles.twin_of_particles(learner, moves=3)
+    follow(learner, twin, *linear_problem(3, 60), 1e-4)
+    assert learner._engine.health()["resamplings"] == twin.resamplings >= 2
+    assert np.linalg.norm(twin.points, axis=1).max() > 1
+
+
 @pytest.mark.parametrize(("model", "batch"), [("linear", 1), ("linear", 5), ("link", 1)])
 def test_particles_follow_their_twin_through_resamplings(model, batch):
     learner = make_learner(

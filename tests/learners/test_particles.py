@@ -4,29 +4,28 @@ import numpy as np
 import oracles
 import pytest
 from helpers import actions as play
-from helpers import linear_problem, outcome_of
+from helpers import cell_of, linear_problem, outcome_of
 from scipy import stats
 
-from pbco_dist import load_learner, make_learner, simulate
+from pbco_dist import InputError, load_learner, make_learner, simulate
 from pbco_dist.learners.kexp.particles import cloud, moves
 
 
-@pytest.mark.parametrize("action_set", ["ball", "box"])
-def test_a_move_leaves_p_t_invariant(action_set):
+@pytest.mark.parametrize("start", [{"action_set": "ball"}, {"action_set": "box"}, {"prior": "gaussian"}])
+def test_a_move_leaves_p_t_invariant(start):
     """Exact draws from p_t, by rejection, are still so after many moves around a Gaussian that fits them badly."""
     count, rng = 4096, np.random.default_rng(0)
-    learner = make_learner(
-        "kexp", 2, 100, net="particles", points=count, eta_scale=4, loss="absolute", action_set=action_set
-    )
+    learner = make_learner("kexp", 2, 100, net="particles", points=count, eta_scale=4, loss="absolute", **start)
     twin, state = oracles.twin_of_particles(learner), learner._engine.state
     for x, target in zip(*linear_problem(2, 100), strict=True):
         decision = learner.act(x)
         learner.observe(decision, loss := abs(decision.action - target))
         twin.history.append((x, decision.action, decision.memo[2], -state.eta * loss / decision.density))
     state = learner._engine.state  # its history has grown into new arrays
-    uniform = state.mover.region.sample(rng, 200_000)
-    log_p = twin.log_p(uniform)
-    exact = uniform[np.log(rng.random(len(uniform))) < log_p - log_p.max()]
+    width = state.mover.width
+    prior = rng.normal(0, width, (200_000, 2)) if width else state.mover.region.sample(rng, 200_000)
+    log_p = twin.log_p(prior)
+    exact = prior[np.log(rng.random(len(prior))) < log_p - log_p.max()]
     start, others, mover = exact[:count], exact[count:], state.mover
     mover.positions[:] = start.T
     mover.mean[:], mover.root[:] = [0.3, -0.2], [[0.5, 0], [0.2, 0.3]]
@@ -47,6 +46,21 @@ def test_the_tiled_density_is_the_sum_of_the_updates(rounds):
     state, found = learner._engine.state, np.zeros(100)
     cloud.log_densities(state.points, state.history, found)
     assert found == pytest.approx(state.log_density + state.log_weights, abs=1e-4) and found.std() > 0
+
+
+def test_the_gaussian_priors_bound_follows_the_better_of_both_regimes():
+    def derived(d, horizon):
+        return cell_of(f"learner=kexp learner.net=particles learner.prior=gaussian d={d} horizon={horizon}").derived()
+
+    def growth(first, second):
+        return np.log(derived(*second)["upper_bound"] / derived(*first)["upper_bound"]) / np.log(100)
+
+    assert growth((10**3, 10**4), (10**5, 10**4)) == 0 and derived(10**3, 10**4)["width"] == pytest.approx(0.1)
+    assert growth((10**5, 10**6), (10**5, 10**8)) == pytest.approx(0.75, abs=0.04)
+    assert growth((2, 10**8), (2, 10**10)) == pytest.approx(0.5, abs=0.05)
+    assert growth((2, 10**10), (200, 10**10)) == pytest.approx(0.5, abs=0.02)
+    with pytest.raises(InputError, match=r"needs learner=kexp and learner\.net=particles"):
+        cell_of("learner=kexp learner.prior=gaussian")
 
 
 def test_particles_agree_with_a_fine_grid():

@@ -1,6 +1,7 @@
 """tune=N."""
 
 import shutil
+from pathlib import Path
 
 import pyarrow.compute as pc
 import pytest
@@ -25,7 +26,8 @@ def test_the_winner_of_other_instances_plays_the_reported_ones(tuned):
     kinds = table.group_by(["learner", "tuned"]).aggregate([]).to_pylist()
     assert sorted(tuple(row.values()) for row in kinds) == [("ogd", False), ("ogd (tuned)", True), ("zero", False)]
     (winner,) = (row for row in trials if row["is_winner"])
-    assert len(trials) == 12 and winner["score"] == min(row["score"] for row in trials)
+    assert sorted(row["games"] for row in trials) == [10] * 8 + [30] * 2 + [90] * 2
+    assert winner["last_score"] == min(row["last_score"] for row in trials if row["games"] == 90)
     game = "learner=ogd d=3 horizon=1000 instances=3 " + " ".join(
         f"{key}={winner[key]!r}" for key in winner if "." in key
     )
@@ -46,6 +48,37 @@ def test_an_interrupted_search_finds_the_same_winner_on_other_workers(tuned, clu
     assert "as published → tuned" in printed and kept == {file: file.stat().st_mtime_ns for file in kept}
     for what in ("results", "trials"):
         assert pbco_dist.load(tmp_path, what).equals(pbco_dist.load(tuned[0], what))
+
+
+def test_a_setting_that_only_sometimes_diverges_does_not_win():
+    class Bold(users.Fixed):
+        def __init__(self, setting, rng, risk):
+            is_lost = rng.bit_generator.seed_seq.spawn_key[0] % 4 == 2 and risk > 2
+            self.action = 1.0 if is_lost else 0.3 - 0.05 * risk
+
+    class Nothing:
+        def __init__(self, d, horizon, rng):
+            self.d = d
+
+        def next_round(self):
+            return [0.0] * self.d, 0.0
+
+    learner = {"name": Bold, "risk": "range(0, 4)"}
+    trials = simulate(**{**SMALL, "horizon": 5}, learner=learner, adversary=Nothing, tune=4, tune_instances=1).trials
+    rows = sorted(trials.to_pylist(), key=lambda row: row["score"])
+    assert [(row["learner.risk"], row["is_winner"]) for row in rows[:2]] == [(3, False), (2, True)]
+
+
+def test_cells_that_an_earlier_release_tuned_open_and_are_kept_apart(tmp_path):
+    output = shutil.copytree(Path(__file__).parents[1] / "fixtures/603d175/tuned", tmp_path / "output")
+    old, trials = pbco_dist.load(output), pbco_dist.load(output, "trials")
+    assert len(trials) == 4 and set(old["superseded"].to_pylist()) == {False} and set(old["m"].to_pylist()) == {1}
+    simulate(
+        learner="ogd", d=2, horizon=50, instances=2, tune=4, tune_instances=1, workers=0, output=output, tracking=False
+    )
+    both = pbco_dist.load(output)
+    assert len(both) == 2 * len(old) and len(pbco_dist.load(output, "trials")) == 8
+    assert both.filter(pc.field("superseded")).select(["cell", "regret"]).equals(old.select(["cell", "regret"]))
 
 
 def test_a_users_ranges_an_edge_and_a_key_with_no_effect():
