@@ -50,7 +50,7 @@ class Algorithm(Spec):
         """How many games a tuning trial plays, unless the user says: fewer where they are costly."""
         return 10 if self.plan(setting).start else 4
 
-    def as_trial(self, setting: Setting) -> Self:
+    def as_trial(self, setting: Setting) -> "Algorithm":
         """A form that plays the same game, unless that proves far too costly."""
         return self
 

@@ -4,9 +4,10 @@ import math
 from dataclasses import replace
 from typing import ClassVar
 
+from pbco_dist.base.errors import InputError
 from pbco_dist.base.ranges import SearchRange
 from pbco_dist.base.spec import Positive
-from pbco_dist.learners.algorithm import Plan
+from pbco_dist.learners.algorithm import Algorithm, Plan
 from pbco_dist.learners.kexp import Kexp, log_term
 from pbco_dist.learners.ogd import Ogd
 from pbco_dist.problem.setting import Setting
@@ -25,7 +26,15 @@ class OptPbco(Kexp):
             else Ogd().search_ranges(setting)
         )
 
+    def as_trial(self, setting: Setting) -> Algorithm:
+        """In ogd's branch its games are ogd's own, which a sweep with both then plays once."""
+        if self.plan(setting).derived["branch"] == "ogd":
+            return Ogd(eta_scale=self.eta_scale, delta_scale=self.delta_scale)
+        return super().as_trial(setting)
+
     def plan(self, setting: Setting) -> Plan:
+        if self.prior != "uniform":
+            raise InputError("learner.prior=gaussian needs learner=kexp, which then has no use for a second branch.")
         radius = setting.region.radius
         logarithm = log_term(setting, radius)
         spread = radius * setting.lipschitz * setting.gradient_bound

@@ -1,5 +1,6 @@
 """One cell's search: which trials come next, which get more games, and which wins."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,22 +12,24 @@ from pbco_dist.game.cell import MOST_INSTANCES, Cell, Tuning
 from pbco_dist.sweep import proposals
 
 _FIRST_WAVE, _WAVE = 8, 4
-_HALVING, _FINALISTS = 3, 2  # each step keeps one setting in so many, for so many times the games
+# The best one in so many settings then play so many times the games. At least two go on each time.
+_CONFIRMATIONS = ((4, 3), (8, 6))
 
 Judge = Callable[[Cell], tuple[float, bool]]  # a trial's score, and whether a game of it was cut short
 
 
-def _kept(settings: int) -> int:
-    return max(math.ceil(settings / _HALVING), _FINALISTS)
+def _confirmations(tuning: Tuning) -> list[tuple[int, int]]:
+    """For each step, its settings and the games of each."""
+    return [
+        (max(math.ceil(tuning.trials / part), 2), min(times * tuning.instances, MOST_INSTANCES))
+        for part, times in _CONFIRMATIONS
+    ]
 
 
 def games_of(tuning: Tuning) -> int:
     """How many games a whole search plays."""
-    settings, games, total = tuning.trials, tuning.instances, tuning.trials * tuning.instances
-    while settings > _FINALISTS:
-        settings = _kept(settings)
-        total, games = total + settings * (_HALVING - 1) * games, _HALVING * games
-    return total
+    steps = [(0, 0), (tuning.trials, tuning.instances), *_confirmations(tuning)]
+    return sum(settings * (games - earlier) for (_, earlier), (settings, games) in itertools.pairwise(steps))
 
 
 @dataclass(eq=False)
@@ -55,21 +58,19 @@ class Search:
             self._study.enqueue_trial(keys)
         self.trials: list[Trial] = []
         self._asked: list[Any] = []
-        self._leading: list[Trial] | None = None  # once all trials have been proposed
+        self._leading: list[Trial] = []
+        self._steps = _confirmations(cell.tuning)
         self._games = cell.tuning.instances
 
     def ask(self) -> list[Cell]:
         """The next wave: new settings, and in the end more games for the leading ones. Empty when it is over."""
         if count := min(_WAVE if self.trials else _FIRST_WAVE, self._tuning.trials - len(self.trials)):
             return self._propose(count)
-        self._asked, last = [], self._leading
-        if last is not None and len(last) <= _FINALISTS:
-            self._leading = []
-            return []
-        distinct = {repr(own.keys): own for own in reversed(self._ranked(self.trials if last is None else last))}
-        ranked = self._ranked(list(distinct.values()))
-        kept = ranked[: _kept(len(ranked))]
-        self._leading, self._games = kept if len(kept) > 1 else [], min(_HALVING * self._games, MOST_INSTANCES)
+        self._asked, self._leading = [], []
+        distinct = {repr(own.keys): own for own in reversed(self._ranked(self.trials))}
+        if self._steps and len(distinct) > 1:
+            count, self._games = self._steps.pop(0)
+            self._leading = self._ranked(list(distinct.values()))[:count]
         return [self.trial_cell(own.keys, self._games) for own in self._leading]
 
     def tell(self, judge: Judge) -> None:
@@ -77,7 +78,7 @@ class Search:
             score, is_pruned = judge(self.trial_cell(asked.params, self._games))
             self._study.tell(asked, score if math.isfinite(score) and not is_pruned else math.inf)
             self.trials.append(Trial(asked.number, dict(asked.params), self._games, score, score, is_pruned))
-        for own in self._leading or ():
+        for own in self._leading:
             own.games, (own.score, own.is_pruned) = self._games, judge(self.trial_cell(own.keys, self._games))
 
     def best(self) -> Trial | None:

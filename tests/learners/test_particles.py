@@ -59,7 +59,7 @@ def test_the_gaussian_priors_bound_follows_the_better_of_both_regimes():
     assert growth((10**5, 10**6), (10**5, 10**8)) == pytest.approx(0.75, abs=0.04)
     assert growth((2, 10**8), (2, 10**10)) == pytest.approx(0.5, abs=0.05)
     assert growth((2, 10**10), (200, 10**10)) == pytest.approx(0.5, abs=0.02)
-    with pytest.raises(InputError, match=r"needs learner=kexp and learner\.net=particles"):
+    with pytest.raises(InputError, match=r"needs learner\.net=particles"):
         cell_of("learner=kexp learner.prior=gaussian")
 
 

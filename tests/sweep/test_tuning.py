@@ -26,8 +26,8 @@ def test_the_winner_of_other_instances_plays_the_reported_ones(tuned):
     kinds = table.group_by(["learner", "tuned"]).aggregate([]).to_pylist()
     assert sorted(tuple(row.values()) for row in kinds) == [("ogd", False), ("ogd (tuned)", True), ("zero", False)]
     (winner,) = (row for row in trials if row["is_winner"])
-    assert sorted(row["games"] for row in trials) == [10] * 8 + [30] * 2 + [90] * 2
-    assert winner["last_score"] == min(row["last_score"] for row in trials if row["games"] == 90)
+    assert sorted(row["games"] for row in trials) == [10] * 9 + [30] + [60] * 2
+    assert winner["last_score"] == min(row["last_score"] for row in trials if row["games"] == 60)
     game = "learner=ogd d=3 horizon=1000 instances=3 " + " ".join(
         f"{key}={winner[key]!r}" for key in winner if "." in key
     )

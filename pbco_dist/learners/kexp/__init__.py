@@ -72,7 +72,7 @@ class Kexp(Algorithm):
     def trial_instances(self, setting: Setting) -> int:
         return 1 if "points" in self.plan(setting).derived else super().trial_instances(setting)
 
-    def as_trial(self, setting: Setting) -> Self:
+    def as_trial(self, setting: Setting) -> Algorithm:
         """At too high a rate particles are resampled without end. A trial need not pay for that to lose."""
         if self.most_resamplings or self.plan(setting).derived.get("net") != "particles":
             return self
@@ -95,8 +95,8 @@ class Kexp(Algorithm):
         bound = 4 + 2 * math.sqrt(2 * setting.size * variance * log_term(setting, setting.region.diameter))
         derived = {"eta": eta, "epsilon": epsilon, "B": b, "upper_bound": bound}
         if self.prior == "gaussian":
-            if self.net != "particles" or self.name != "kexp":
-                raise InputError("learner.prior=gaussian needs learner=kexp and learner.net=particles.")
+            if self.net != "particles":
+                raise InputError("learner.prior=gaussian needs learner.net=particles.")
             found = with_gaussian_prior(setting, variance)
             derived |= {
                 "eta": self.eta_scale * found.eta,
