@@ -1,7 +1,7 @@
 """Algorithm 2 of Saha et al. (2021): kernelized exponential weights, with four forms of p_t."""
 
 import math
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal
 
 from pydantic import field_validator, model_validator
 
