@@ -32,7 +32,7 @@ def paper_panels(cells: list[Curves], is_tuned: bool) -> Sheet | None:
         return None
     dimensions = sorted({cell.d for cell in own})
     dimensions = dimensions[:: math.ceil(len(dimensions) / len(COLOURS))]
-    figure = Sheet(figsize=(12, 6.6), layout="constrained")
+    figure = Sheet(figsize=(12, 7.6), layout="constrained")
     for row, (family, line) in enumerate(zip(families, figure.subplots(2, 3), strict=True)):
         for column, (axes, (learner, power, scale)) in enumerate(zip(line, _PANELS, strict=True)):
             fitting = (cell for cell in own if (cell.labels["family"], cell.algorithm) == (family, learner + suffix))
@@ -50,7 +50,7 @@ def paper_panels(cells: list[Curves], is_tuned: bool) -> Sheet | None:
                 log_axis(axes.xaxis, [1, horizon])
                 axes.set(xlabel="round t", ylim=(0, None))
                 axes.grid(alpha=0.25)
-                axes.legend(frameon=False, fontsize=9)
+                axes.legend(loc="upper left", bbox_to_anchor=(0, -0.2), ncols=2, frameon=False, fontsize=9)
             else:
                 axes.text(0.5, 0.5, "not in this sweep", ha="center", transform=axes.transAxes)
     parameters = "tuned parameters" if is_tuned else "the paper's parameters"

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import ClassVar
 
-from pbco_dist.base.errors import InputError
 from pbco_dist.base.ranges import SearchRange
 from pbco_dist.base.spec import Positive
 from pbco_dist.learners.algorithm import Algorithm, Plan
@@ -18,6 +17,9 @@ class OptPbco(Kexp):
 
     name: ClassVar[str] = "optpbco"
     delta_scale: Positive = 1.0
+    # Not keys here: from a Gaussian prior, kexp has no use for a second branch.
+    prior: ClassVar[str] = "uniform"  # type: ignore[assignment, misc]
+    width_scale: ClassVar[float] = 1.0  # type: ignore[misc]
 
     def search_ranges(self, setting: Setting) -> dict[str, SearchRange]:
         return (
@@ -33,8 +35,6 @@ class OptPbco(Kexp):
         return super().as_trial(setting)
 
     def plan(self, setting: Setting) -> Plan:
-        if self.prior != "uniform":
-            raise InputError("learner.prior=gaussian needs learner=kexp, which then has no use for a second branch.")
         radius = setting.region.radius
         logarithm = log_term(setting, radius)
         spread = radius * setting.lipschitz * setting.gradient_bound

@@ -183,7 +183,7 @@ def test_the_box_grid_has_every_point():
 @pytest.mark.parametrize("points", [40, 70])  # too few to fit a proposal, and enough
 def test_particles_from_a_gaussian_prior_follow_their_twin(points):
     learner = make_learner(
-        "kexp", 3, 200, net="particles", prior="gaussian", points=points, moves=3, eta_scale=25, loss="absolute"
+        "kexp", 3, 200, net="particles", prior="gaussian", points=points, moves=3, eta_scale=60, loss="absolute"
     )
     twin = oracles.twin_of_particles(learner, moves=3)
     follow(learner, twin, *linear_problem(3, 60), 1e-4)
