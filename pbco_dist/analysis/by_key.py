@@ -41,7 +41,7 @@ def key_figures(cells: list[Curves]) -> dict[str, Sheet]:
         having = (cell for cell in cells if _takes_part(cell, key))
         panels = []
         for same in group(having, lambda cell, key=key: _problem_keys(cell, keys, key)).values():  # type: ignore[misc]
-            rivals = group(same, lambda cell: (cell.algorithm, cell.keys.get("learner.source"))).values()
+            rivals = group(same, lambda cell: (cell.algorithm, cell.variant)).values()
             if lines := [own for own in rivals if len({cell.keys[key] for cell in own}) > 1]:
                 panels.append(lines)
         if panels:

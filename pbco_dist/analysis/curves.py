@@ -113,6 +113,11 @@ class Curves:
         return f"{self.labels['family']} d={self.d} T={self.horizon}"
 
     @property
+    def variant(self) -> str:
+        """What makes one learner's cells different algorithms: the version of a class, or kexp's prior."""
+        return self.keys.get("learner.source") or self.keys.get("learner.prior", "").removeprefix("uniform")
+
+    @property
     def form(self) -> str:
         """How kexp holds p_t; empty for other learners."""
         return self.keys.get("derived.net", "")
@@ -205,10 +210,8 @@ def ranked(cells: list[Curves]) -> list[Curves]:
 
 
 def rivals(cells: Iterable[Curves]) -> list[list[Curves]]:
-    """One problem's cells by algorithm, each list with its best setting first. Versions of a class stay apart."""
-    return [
-        ranked(same) for same in group(cells, lambda cell: (cell.algorithm, cell.keys.get("learner.source"))).values()
-    ]
+    """One problem's cells by algorithm, each list with its best setting first. Variants stay apart."""
+    return [ranked(same) for same in group(cells, lambda cell: (cell.algorithm, cell.variant)).values()]
 
 
 def best_of_each(cells: Iterable[Curves]) -> list[Curves]:

@@ -19,8 +19,7 @@ def paper_panels(cells: list[Curves], is_tuned: bool) -> Sheet | None:
     """The paper's Figure 1, from the cells that ran its learners on its problem."""
     families, suffix = ("realizable squared", "realizable absolute"), " (tuned)" * is_tuned
     names = [name + suffix for name, _, _ in _PANELS]
-    own = [cell for cell in cells if cell.labels["family"] in families and cell.algorithm in names]
-    own = [cell for cell in own if cell.keys.get("learner.prior") != "gaussian"]
+    own = [cell for cell in cells if cell.labels["family"] in families and cell.algorithm in names and not cell.variant]
     own = [
         cell
         for cell in own

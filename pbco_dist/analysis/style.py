@@ -64,7 +64,7 @@ def styler(cells: Iterable[Curves]) -> Callable[[Curves], Style]:
     tuned = {cell.algorithm for cell in everyone if cell.searched}
 
     def name(cell: Curves) -> str:
-        return cell.algorithm.removesuffix(" (tuned)") + cell.keys.get("learner.source", "")
+        return cell.algorithm.removesuffix(" (tuned)") + cell.variant
 
     names = [*_ORDER, *sorted({name(cell) for cell in everyone} - {*_ORDER, "zero"})]
 
