@@ -102,6 +102,13 @@ def test_no_exponent_spans_two_forms_of_kexp():
     assert fits == [("grid", 2, 3), ("gaussian", 8, 16)] and "kexp: grid, then gaussian" in labels(results.plot("d"))
 
 
+def test_each_prior_has_a_line_of_its_own():
+    priors = [{"name": "kexp", "net": "particles", "points": 32, "prior": own} for own in ("uniform", "gaussian")]
+    lines = simulate(**{**SMALL, "d": [2, 4], "horizon": 30}, learner=priors).plot("d").axes[0].lines
+    assert len({line.get_color() for line in lines}) == 2
+    assert ["prior=gaussian" in line.get_label() for line in lines].count(True) == 1
+
+
 def test_negative_regret_gets_no_ratio_and_losses_are_compared():
     results = simulate(**{**SMALL, "horizon": 5000}, learner=["zero", "newton"], adversary="switching")
     best, (pair,) = results.summary().to_pylist()[0], rows.comparison_rows(results._curves)

@@ -1,5 +1,7 @@
 """kexp on particles. Its NumPy twin is in test_oracles.py."""
 
+from pathlib import Path
+
 import numpy as np
 import oracles
 import pytest
@@ -85,3 +87,11 @@ def test_results_record_the_particles_health_and_warn_of_too_few():
     for row in results.table.to_pylist():
         assert row["resamplings"] >= 1 and 0 < row["acceptance_rate"] < 1
         assert row["least_sample_size"] < row["learner.points"] / 2
+
+
+def test_particles_that_a_release_saved_go_on_as_they_did_there():
+    learner = load_learner(Path(__file__).parents[1] / "fixtures/603d175/particles.zip")
+    for x in np.random.default_rng(1).uniform(-0.5, 0.5, (10, 3)):
+        decision = learner.act(x)
+        learner.observe(decision, abs(decision.action - x[0]))
+    assert decision.action == pytest.approx(-0.29858, abs=1e-4)
