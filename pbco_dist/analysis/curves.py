@@ -23,13 +23,14 @@ _PROVEN_ADVERSARIES = {
     "drifting",
     "lower_bound",
 }
-_MATRICES = {"regret": "regret", "loss": "cum_loss", "fixed": "best_fixed_loss", "oracle": "best_action_loss"}
+_MATRICES = {"regret": "regret", "loss": "cum_loss"}
+_FINALS = {"fixed": "best_fixed_loss", "oracle": "best_action_loss", "excess_risk": "excess_risk"}
 _COLUMNS = {
     "instance",
     "t",
     *_MATRICES.values(),
+    *_FINALS.values(),
     "comparator_gap",
-    "excess_risk",
     "least_sample_size",
     "acceptance_rate",
 }
@@ -45,10 +46,10 @@ class Curves:
     planned: int
     instances: np.ndarray
     t: np.ndarray
-    regret: np.ndarray  # these four are cumulative, and NaN where unknown
+    regret: np.ndarray  # these two are cumulative, and NaN where unknown
     loss: np.ndarray
-    fixed: np.ndarray  # of the best fixed action
-    oracle: np.ndarray  # of the best action for each round
+    fixed: np.ndarray  # each game's total loss with the best fixed action
+    oracle: np.ndarray  # and with the best action for each round
     gap: float
     excess_risk: np.ndarray
     searched: tuple[str, ...] = ()  # the keys that tuning chose
@@ -66,6 +67,7 @@ class Curves:
             return found[column].reshape(-1, rounds) if column in found else np.full((len(instances), rounds), np.nan)
 
         matrices: dict[str, Any] = {name: matrix(column).copy() for name, column in _MATRICES.items()}
+        matrices |= {name: matrix(column)[:, -1].copy() for name, column in _FINALS.items()}
         has_particles = "least_sample_size" in found
         particles = _too_few_points(matrix("least_sample_size"), matrix("acceptance_rate")) if has_particles else []
         return cls(
@@ -79,7 +81,6 @@ class Curves:
             matrix("t")[0].copy(),
             **matrices,
             gap=float(matrix("comparator_gap").max()),
-            excess_risk=matrix("excess_risk")[:, -1].copy(),
             searched=tuple(tuning.get("ranges", ())),
             warnings=(*tuning.get("notes", ()), *particles),
         )
@@ -89,7 +90,7 @@ class Curves:
         if self.instances[-1] < count:
             return self
         kept = self.instances < count
-        return replace(self, **{name: getattr(self, name)[kept] for name in ("instances", "excess_risk", *_MATRICES)})
+        return replace(self, **{name: getattr(self, name)[kept] for name in ("instances", *_MATRICES, *_FINALS)})
 
     @property
     def d(self) -> int:

@@ -134,9 +134,11 @@ def _checksums(files: dict[str, bytes]) -> dict[str, int]:
 
 
 def _to_csv(listed: list[Row]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text).writerows([listed[0], *([_spreadsheet_cell(value) for value in row.values()] for row in listed)])
-    return text.getvalue().encode()
+    with io.TextIOWrapper(buffer := io.BytesIO(), "utf-8", newline="", write_through=True) as text:
+        writer = csv.writer(text)
+        writer.writerow(listed[0])
+        writer.writerows(map(_spreadsheet_cell, row.values()) for row in listed)
+        return buffer.getvalue()
 
 
 def _spreadsheet_cell(value: Any) -> Any:

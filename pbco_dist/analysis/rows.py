@@ -34,8 +34,8 @@ def summary_rows(cells: list[Curves]) -> list[Row]:
                     "tuned": bool(cell.searched),
                     **stats.difference(cell, same[0]).columns("behind_best"),
                     **stats.mean(cell.loss[:, -1]).columns("cum_loss"),
-                    "best_fixed_loss": float(cell.fixed[:, -1].mean()),
-                    "best_action_loss": float(cell.oracle[:, -1].mean()),
+                    "best_fixed_loss": float(cell.fixed.mean()),
+                    "best_action_loss": float(cell.oracle.mean()),
                     **stats.share_of_gain(cell).columns("share_of_gain"),
                     "superseded": cell.is_superseded,
                 }

@@ -101,8 +101,8 @@ def difference(cell: Curves, other: Curves) -> Estimate:
 
 def share_of_gain(cell: Curves) -> Estimate:
     """0 at the best fixed action's loss, and 1 at that of the best action for each round."""
-    gains = np.column_stack([cell.fixed[:, -1] - cell.loss[:, -1], cell.fixed[:, -1] - cell.oracle[:, -1]])
-    if not gains[:, 1].mean() > 1e-6 * np.abs(cell.fixed[:, -1]).mean():
+    gains = np.column_stack([cell.fixed - cell.loss[:, -1], cell.fixed - cell.oracle])
+    if not gains[:, 1].mean() > 1e-6 * np.abs(cell.fixed).mean():
         return NO_ESTIMATE
     return bootstrap(gains, lambda means: means[:, 0] / means[:, 1])
 
