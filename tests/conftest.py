@@ -15,3 +15,8 @@ def cluster():
     """Two nodes of one CPU each. Joining it also saves a test the start of a Ray of its own."""
     with local_cluster() as running:
         yield running
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files start first, so that no process is left to run one alone at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_cluster.py", "test_run.py", "test_simulate.py"))
