@@ -30,7 +30,6 @@ class Crew:
         self._group: Any = None
         self._actors: list[Any] = []
         self._checks: list[Any] = []
-        self._readiness: list[Any] = []
         self._reaching: list[bool] | None = None  # for each shard, whether its machine has the output
         self.saved_at = 0.0  # when the last piece of a checkpoint was stored
 
@@ -39,8 +38,7 @@ class Crew:
             return
         bundle = {"CPU": self.shape.cpus, **({"memory": self._memory} if self._memory else {})}
         self._group = placement_group([bundle] * max(self.shape.shards, 1), strategy="SPREAD")
-        self._readiness = [self._group.ready()]
-        await self._readiness[0]
+        await self._group.ready()
         self.is_placed = True
 
     @property
@@ -61,14 +59,13 @@ class Crew:
     async def dismiss(self) -> None:
         try:
             # An actor that is killed while it starts may print a crash dump on the user's terminal.
-            await _settled(self._checks)
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(asyncio.gather(*self._checks, return_exceptions=True), _START_SECONDS)
         finally:
             for actor in self._actors:
                 ray.kill(actor)
             if self._group:
                 remove_placement_group(self._group)
-        # An answer that arrives while Ray shuts down ends the driver's process.
-        await _settled([*self._readiness, *self._checks])
 
     async def hire(self) -> None:
         if self._actors:
@@ -151,11 +148,6 @@ async def _load(
             is_direct = is_direct and await shard.load.remote(checkpoints.piece_name(checkpoint, start, stop), start)
             left += [] if is_direct else [(start, stop)]
     return left
-
-
-async def _settled(calls: list[Any]) -> None:
-    with contextlib.suppress(TimeoutError):
-        await asyncio.wait_for(asyncio.gather(*calls, return_exceptions=True), _START_SECONDS)
 
 
 async def _all(works: Iterable[Awaitable[Any]]) -> list[Any]:

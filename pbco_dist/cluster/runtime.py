@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import gc
 import logging
 import secrets
 import shutil
@@ -165,8 +166,19 @@ def _joined(address: str) -> Iterator[None]:
     try:
         yield
     finally:
+        _leave(ray)
+
+
+def _leave(ray: Any) -> None:
+    """Ray ends the process if another thread's garbage collection frees one of its objects while it shuts down."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
         with _sheltered():
             ray.shutdown()
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 @contextlib.contextmanager
@@ -251,7 +263,7 @@ def _embedded(here: Node) -> Iterator[None]:
     finally:
         # Ray's own way waits for each process to answer SIGTERM, and misses the workers.
         if not ray.is_initialized() or node in (None, ray.get_runtime_context().get_node_id()):
-            with _sheltered(), mock.patch("ray._private.node.Node.kill_all_processes", kill_all):
-                ray.shutdown()
+            with mock.patch("ray._private.node.Node.kill_all_processes", kill_all):
+                _leave(ray)
         kill_all()  # also after a start that failed
         shutil.rmtree(folder, ignore_errors=True)

@@ -51,6 +51,30 @@ def test_every_kind_of_fault_leaves_the_table_as_it_was(cluster, tmp_path):
     assert survive(cluster, tmp_path, len(KINDS), seed=0).keys() == set(KINDS)
 
 
+LITTERING = """
+import gc, sys, threading, time
+from pbco_dist.cluster import runtime
+
+def litter():
+    while refs:
+        cycle = [refs.pop(), *([] for _ in range(2000))]
+        cycle.append(cycle)
+        del cycle
+        time.sleep(0.0003)
+
+ray = runtime.import_ray()
+with runtime._joined(sys.argv[1]):
+    refs = [ray.put(number) for number in range(3000)]
+    threading.Thread(target=litter, daemon=True).start()
+assert gc.isenabled()
+"""
+
+
+def test_the_driver_outlives_garbage_that_another_thread_collects_as_it_leaves_the_cluster(cluster):
+    """A lost worker's errors leave Ray's objects in cycles, and MLflow's thread is at work when the games end."""
+    assert subprocess.run([sys.executable, "-c", LITTERING, cluster.address], env=cluster.env).returncode == 0
+
+
 def test_quick_jobs_travel_together_and_survive_their_worker(cluster, tmp_path):
     keys = ("-m", "learner=ogd", "seed=range(300)", "d=2", "horizon=10", "instances=1", UNTRACKED)
     driver = start(*keys, f"output={tmp_path}", cluster=cluster)
