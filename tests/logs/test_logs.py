@@ -176,3 +176,15 @@ def test_the_guides_code_runs_and_is_the_guides(tmp_path, monkeypatch, capsys):
     assert found["estimate"].high < found["estimate"].logged_mean / 2
     assert float(capsys.readouterr().out.split()[-1]) < 120  # the best policy has 92
     assert (docs / "examples/production.py").read_text() in (docs / "logs.md").read_text()
+
+
+@pytest.mark.filterwarnings("ignore::pbco_dist.DataWarning")
+def test_one_price_a_day_does_not_make_the_fit_diverge():
+    rng, day = np.random.default_rng(1002), np.arange(60).repeat(150)
+    x = pd.DataFrame({"income": rng.uniform(0, 1, 9000).round(4), "device": rng.choice(["app", "web"], 9000)})
+    prices, shocks = rng.uniform(20, 42, 60).round(2)[day], rng.normal(0, 6, 60)[day]
+    worth = 25 + 20 * x["income"].to_numpy() + 4 * (x["device"] == "app").to_numpy() + shocks
+    losses, early = -prices * (rng.random(9000) < 1 / (1 + np.exp((prices - worth) / 5))), day < 42
+    learner = make_learner("auto", action_range=(20, 42), seed=1002)
+    learner.fit(x[early], prices[early], losses[early], groups=day[early])
+    assert 21 < learner.predict(x).mean() < 40  # the best prices

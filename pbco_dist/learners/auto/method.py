@@ -23,6 +23,7 @@ from pbco_dist.regression.kernels import Forest
 from pbco_dist.regression.shape import Shape, Spots
 
 _ROWS_FOR_CURVES, _ROWS_FOR_SCALE, _ROWS_FOR_TREES = 100, 500, 1000
+_ASTRAY = 100  # a model that is so many times the losses' span is dropped
 _CAPPED = 3  # so many of the largest losses, and of the smallest, count as the next one: they may be freaks
 _NEARBY = 0.2  # of the action range
 
@@ -149,7 +150,11 @@ def _carry_over(old: Belief, rounds: Rounds, design: Design, origin: float, unit
     baselines = shift + ratio * old.baselines(rounds.contexts, aims.scales)
     found = old.shape._replace(means=ratio * old.shape.means)
     spots, levels = aims.spots(found, rounds.actions), np.zeros(len(baselines))
-    return _Fit(rounds, design, aims, spots, found, baselines, levels, _relevance(rounds, aims.ideals))
+    fit = _Fit(rounds, design, aims, spots, found, baselines, levels, _relevance(rounds, aims.ideals))
+    # Where actions go with time, as one price a day does, level and shape can cancel each other and grow without end.
+    if np.abs(found.means[spots.below]).mean() + np.abs(baselines).mean() < _ASTRAY * np.ptp(rounds.losses):
+        return fit
+    return fit._replace(shape=shape.flat(found.unit), baselines=np.zeros(len(baselines)))
 
 
 def _relevance(rounds: Rounds, ideals: Floats) -> Floats:
