@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from pbco_dist.base.moved import keep_former_names as _keep_former_names
 
 if TYPE_CHECKING:
+    from pbco_dist.analysis.policy import explain
     from pbco_dist.base.errors import DataWarning, InputError
     from pbco_dist.learners.decision import Decision
     from pbco_dist.library.checks import check_learner
@@ -25,6 +26,7 @@ __all__ = [
     "InputError",
     "Learner",
     "check_learner",
+    "explain",
     "load",
     "load_learner",
     "log_model",
@@ -39,6 +41,7 @@ _HOMES = {
     "InputError": "base.errors",
     "Learner": "library.learner",
     "check_learner": "library.checks",
+    "explain": "analysis.policy",
     "CellError": "simulation",
     "simulate": "simulation",
     "load": "store.loading",

@@ -1,8 +1,9 @@
-"""auto: its speed, pauses and memory. Usage: bench_auto.py [round] [short] [fit] [command] [memory]
+"""auto: its speed, pauses and memory. Usage: bench_auto.py [round] [knobs] [short] [fit] [command] [memory]
 
 It needs the `bench` extra.
 """
 
+import math
 import subprocess
 import sys
 import tempfile
@@ -50,6 +51,31 @@ def a_round() -> None:
             ours, ratio = _beside_the_peer(targets, rounds)
             print(f"{name}, {rounds:,} rounds: {ours * 1e6:.1f} µs a round, {ratio:.2f}x Vowpal Wabbit's time")
         print(f"  the longest pause: {_play(make_learner('auto', D), targets, 500_000, True):.2f} s", flush=True)
+
+
+def _play_knobs(learner: Learner, rounds: int) -> None:
+    noise, ideals = NOISE.normal(0, 0.1, rounds).tolist(), (CONTEXTS[:rounds, :4] + TARGETS[:rounds, None] / 2).tolist()
+    for x, own, jitter in zip(CONTEXTS[:rounds], ideals, noise, strict=True):
+        decision = learner.act(x)
+        learner.observe(decision, math.dist(values := decision.action.values(), own[: len(values)]) + jitter)
+
+
+def knobs() -> None:
+    def make(count: int) -> Learner:
+        return make_learner("auto", D, actions={f"knob {place}": (-2, 2) for place in range(count)})
+
+    _play_knobs(make(4), 3000)
+    for rounds in (20_000, 200_000):
+        pairs = [[seconds(partial(_play_knobs, make(count), rounds)) / rounds for count in (1, 4)] for _ in range(3)]
+        ratio, four = median(four / one for one, four in pairs), median(four for _, four in pairs)
+        print(
+            f"{rounds:,} rounds: {four * 1e6:.1f} µs a round with four knobs, {ratio:.2f}x the time with one",
+            flush=True,
+        )
+    learner = make(4)
+    for quarter in range(1, 5):
+        _play_knobs(learner, 250_000)
+        print(f"  after {250_000 * quarter:,} rounds: {psutil.Process().memory_info().rss / 1e6:.0f} MB", flush=True)
 
 
 def short() -> None:
@@ -103,6 +129,7 @@ def memory() -> None:
 if __name__ == "__main__":
     for title, benchmark in (
         ("round", a_round),
+        ("knobs", knobs),
         ("short", short),
         ("fit", fit),
         ("command", command),

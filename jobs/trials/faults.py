@@ -95,7 +95,8 @@ class _Victim:
                 while Folder(self.output).read("driver.lock") == stale:
                     time.sleep(0.2)
             paused.send_signal(signal.SIGCONT)
-            assert kind == "pause" or paused.wait(_PATIENCE_SECONDS) == 1, "the paused driver went on"
+            if kind == "takeover" and (code := paused.wait(_PATIENCE_SECONDS)) != 1:
+                raise AssertionError(f"The paused driver ended with {code}.\n{(self.home / 'log').read_text()}")
 
     def finish(self) -> list[Any]:
         try:

@@ -107,6 +107,10 @@ class Adversary(Spec):
         """What a stream needs from the driver's files. Workers are sent it, and read no file."""
         return None
 
+    def yardsticks(self, stage: Stage, key: Key) -> tuple[Floats, Floats] | None:
+        """Each round's loss at the best fixed action and at its own best, if only the adversary can find those."""
+        return None
+
     def stream(self, stage: Stage, data: Any, key: Key, role: str) -> Stream:
         """`role` names the rounds' randomness; the instance itself, such as w*, depends on `key` alone."""
         raise NotImplementedError

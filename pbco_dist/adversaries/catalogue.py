@@ -3,6 +3,7 @@
 from pbco_dist.adversaries.adaptive import Adaptive
 from pbco_dist.adversaries.adversary import Adversary
 from pbco_dist.adversaries.contexts import Aligned, IllConditioned, Sparse
+from pbco_dist.adversaries.knobbed import Knobbed
 from pbco_dist.adversaries.lower_bound import LowerBound
 from pbco_dist.adversaries.moving import Drifting, Switching
 from pbco_dist.adversaries.realizable import Noisy, Realizable
@@ -25,5 +26,6 @@ ADVERSARIES: dict[str, type[Adversary]] = {
         Pricing,
         Bidding,
         Timeouts,
+        Knobbed,
     )
 }

@@ -13,6 +13,7 @@ from pbco_dist.base import pickling
 from pbco_dist.base.errors import InputError, InterfaceError
 from pbco_dist.base.jit import Floats
 from pbco_dist.base.streams import Key
+from pbco_dist.problem.knobs import specify
 from pbco_dist.problem.losses import Absolute, RoundLoss
 from pbco_dist.problem.tabulated import LossFunction
 
@@ -107,6 +108,7 @@ class LossStream(_PlayerStream):
         super().__init__(create, stage, key, role)
         self._is_measured, self._is_adaptive = stage.gives == "measurements", hasattr(self._player, "react")
         self._probe = self.setting.frame.low + 0.382 * (self.setting.frame.high - self.setting.frame.low)
+        self._knobs = self.setting.knobs() if self.setting.actions else None
         self.checksum = 0  # of the rounds so far: it shows whether a replay, or another learner's game, had the same
 
     def begin(self) -> Round:
@@ -118,9 +120,11 @@ class LossStream(_PlayerStream):
             raise InputError(f"In round {self.t + 1} next_round() gave a context that is not finite.")
         return self._round
 
-    def settle(self, action: float) -> tuple[float, float]:
+    def settle(self, action: Any) -> tuple[float, float]:
         """The action's loss, and what the learner is told."""
         context, loss, feedback = self._round
+        if self._knobs:
+            action = self._knobs.action(np.atleast_1d(action).tolist())
         value = _number(loss, action, "loss") if loss else math.nan
         told = _number(feedback, action, "feedback") if feedback else value
         if loss and not self._is_measured:
@@ -144,7 +148,14 @@ def stage_of(create: Create, rules: Rules, noise: float) -> Stage:
     player = create(rules.d, rules.horizon, rng)
     ranges = {name: getattr(player, name) for name in ("action_range", "context_norm") if hasattr(player, name)}
     given = player.next_round()
-    if not (isinstance(given, tuple | list) and any(map(callable, given[1:]))):
+    if (
+        isinstance(getattr(player, "actions", None), dict)
+        and player.actions
+        and not hasattr(player, "action_range")
+        and _has_function(given)
+    ):
+        return _with_knobs(player, given, rules, noise)
+    if not _has_function(given):
         _with_target(player, given, rules.d, rules.m)
         return Stage(rules, rules.setting(noise, **ranges))
 
@@ -169,6 +180,19 @@ def stage_of(create: Create, rules: Rules, noise: float) -> Stage:
     rules = replace(rules, loss=RoundLoss.parse(constants, f"{type(player).__name__}."))
     setting = rules.setting(noise, **ranges)
     return Stage(rules, setting, notes=tuple(notes), gives="measurements" if is_measured else "losses")
+
+
+def _has_function(given: Any) -> bool:
+    return isinstance(given, tuple | list) and any(map(callable, given[1:]))
+
+
+def _with_knobs(player: Any, given: Any, rules: Rules, noise: float) -> Stage:
+    knobs = dict(specify(player.actions))
+    if rules.m not in (1, len(knobs)):
+        raise InputError(f"m={rules.m}, and the adversary has {len(knobs)} knobs. Leave m out.")
+    _with_loss(player, given, rules.d)
+    rules = replace(rules, m=len(knobs), loss=RoundLoss.parse({"loss_bound": 1.0, "lipschitz": 1.0}))
+    return Stage(rules, replace(rules.setting(noise), actions=knobs), gives="measurements")
 
 
 def _is_random(loss: LossFunction, actions: Floats, rng: np.random.Generator) -> bool:

@@ -1,80 +1,166 @@
-"""How a policy's action depends on the columns that matter most to it."""
+"""A learner's knobs as a table and a figure: which of them matter, and what each follows in the context."""
 
+import os
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
 
-from pbco_dist.analysis.style import COLOURS, fonts_for, sheets, text
-from pbco_dist.base.jit import Floats
-from pbco_dist.tables.column import Column
-from pbco_dist.tables.dataset import Dataset
+from pbco_dist.analysis.style import COLOURS, Sheet, fonts_for, nth_style, text
+from pbco_dist.library.explanation import Dependence, KnobStory
+from pbco_dist.library.learner import Learner, knob_stories
+from pbco_dist.problem.knobs import Knob
 
-_SAMPLE, _POINTS, _MOST_LABELS, _MOST_PANELS = 500, 25, 12, 6
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_KNOBS, _PER_ROW = 6, 3  # in the figure
+_NOTABLE, _OF_THE_FIRST = 0.005, 0.15  # a column's least importance: plain, and as a share of the main column's
+_ASSUMED = (
+    "The rises are of the mean loss, if that knob alone took a random value among those tried, or its best fixed one.\n"
+    "They come from the learner's own model, which knows far values only roughly. A knob's effect is `unclear` if\n"
+    "noise could explain it; its values may then be chance."
+)
 
 
-class Dependence(NamedTuple):
-    column: Column
-    values: Floats  # numbers, or labels' codes
-    actions: Floats  # by value, for each context of a sample
+class Explanation:
+    """What `explain` gives. Print it, or use its `table` and its `figure`."""
+
+    def __init__(self, stories: list[KnobStory], unnamed: str = "action") -> None:
+        self._stories, self._unnamed = stories, unnamed
+        labels = [unnamed, *(str(name) for own in stories for name in (own.knob.name, *own.knob.labels))]
+        columns = [own.column for own in stories[0].dependences]
+        self._families, self._lacking = fonts_for(
+            [*labels, *(name for own in columns for name in (own.name, *own.levels))]
+        )
 
     @property
-    def importance(self) -> float:
-        return float(self.actions.std(axis=0).mean())
+    def table(self) -> "pd.DataFrame":
+        """A row for each knob, the most important first."""
+        import pandas as pd
+
+        rows = [
+            {
+                "knob": own.knob.name or self._unnamed,
+                "effect": "clear" if own.influence.is_clear else "unclear",
+                "rise_if_random": own.influence.if_random,
+                "rise_if_fixed": own.influence.if_fixed,
+                "values": _usual(own),
+                "follows": ", ".join(found.column.key + _direction(own.knob, found) for found in _notable(own)),
+            }
+            for own in self._stories
+        ]
+        return pd.DataFrame(rows)
+
+    def __repr__(self) -> str:
+        return f"{self.table.to_string(index=False, float_format='{:.3g}'.format)}\n\n{_ASSUMED}"
+
+    def figure(self, path: str | os.PathLike[str] | None = None) -> Sheet:
+        """A matplotlib figure of what each knob is worth, and of its values along the columns that move it most.
+
+        Args:
+            path: A file to save it to. Its ending gives the format.
+        """
+        is_single, stories = len(self._stories) == 1, [own for own in self._stories if own.dependences]
+        stories = [own for own in stories if own.influence.is_clear][:_MOST_KNOBS] or stories[:1]
+        rows = [(own.knob, own.dependences[:_PER_ROW]) for own in stories]
+        if is_single and stories and stories[0].dependences[_PER_ROW:]:
+            rows.append((stories[0].knob, stories[0].dependences[_PER_ROW : 2 * _PER_ROW]))
+        heights = [0.9 + 0.25 * len(self._stories)] * (not is_single or not rows) + [2.5] * len(rows)
+        with matplotlib.rc_context({"font.family": [*matplotlib.rcParams["font.family"], *self._families]}):
+            sheet = Sheet(layout="constrained", figsize=(10, 0.4 + sum(heights)))
+            parts = [*sheet.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]]
+            if len(parts) > len(rows):
+                self._draw_worth(parts.pop(0).subplots())
+            for part, (knob, dependences) in zip(parts, rows, strict=True):
+                panels = part.subplots(1, len(dependences), sharey=True, squeeze=False)[0]
+                for axes, own in zip(panels, dependences, strict=True):
+                    _draw_dependence(axes, knob, own, self._shown)
+                panels[0].set_ylabel(
+                    self._shown(knob.name or self._unnamed, 25) + "\n(share of contexts)" * bool(knob.labels)
+                )
+                if knob.labels:
+                    panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
+            if parts:
+                parts[0].suptitle("The learner's best value: the median over contexts, and the middle 80%", fontsize=11)
+            if path is not None:
+                sheet.savefig(path, dpi=120)
+        return sheet
+
+    @property
+    def font_note(self) -> str:
+        """Empty, unless no font can show some characters."""
+        characters = "".join(sorted(self._lacking)[:20])
+        return (
+            characters
+            and f"No installed font has {characters!r}, so it shows their Unicode numbers. Install one that has."
+        )
+
+    def _shown(self, label: str, width: int = 1000) -> str:
+        return text("".join(f"<{ord(own):04X}>" if own in self._lacking else own for own in label), width)
+
+    def _draw_worth(self, axes: Any) -> None:
+        table = self.table
+        places, names = np.arange(len(table)), table["knob"] + np.where(table["effect"] == "clear", "", " (unclear)")
+        axes.barh(places - 0.2, table["rise_if_random"], 0.4, color=COLOURS[0], label="at a random value")
+        axes.barh(places + 0.2, table["rise_if_fixed"], 0.4, color=COLOURS[3], label="at its best fixed value")
+        axes.set_yticks(places, [self._shown(name, 40) for name in names])
+        axes.set(xlabel="rise of the mean loss, with that knob alone changed", ylim=(len(table) - 0.5, -0.5))
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
 
 
-def dependences(dataset: Dataset, predict: Callable[[Floats], Floats]) -> list[Dependence]:
-    """Each column in turn takes a range of its values, while the others keep theirs. The most important come first."""
-    contexts, found, first = dataset.arrays[0], [], 1
-    sample = contexts[:: -(-len(contexts) // _SAMPLE)]
-    for column, values in zip(dataset.encoder.columns, dataset.values, strict=True):
-        features, donors = slice(first, first := first + column.width), _donors(column, values)
-        varied = np.repeat(sample[None], len(donors), axis=0)
-        varied[:, :, features] = contexts[donors, None, features]
-        actions = predict(varied.reshape(-1, contexts.shape[1])).reshape(len(donors), -1)
-        found.append(Dependence(column, values[donors], actions))
-    return sorted(found, key=lambda own: -own.importance)[:_MOST_PANELS]
+def explain(learner: Learner) -> Explanation:
+    """Tell which of an `auto` learner's knobs matter, and how each depends on the context.
+
+    Args:
+        learner: One that has observed losses, or was fitted to a log. It is not changed.
+    """
+    return Explanation(knob_stories(learner))
 
 
-def _donors(column: Column, values: Floats) -> np.ndarray:
-    """Rows that hold typical values."""
-    if column.kind == "category":
-        _, rows, counts = np.unique(values, return_index=True, return_counts=True)
-        return rows[np.argsort(-counts)[:_MOST_LABELS]]
-    order = np.argsort(values)[: np.count_nonzero(values == values)]
-    return order[(np.linspace(0.02, 0.98, _POINTS) * len(order)).astype(int)]
+def _notable(story: KnobStory) -> list[Dependence]:
+    least = max([_NOTABLE, *(_OF_THE_FIRST * own.importance for own in story.dependences)])
+    return [own for own in story.dependences[:_PER_ROW] if own.importance >= least and story.influence.is_clear]
 
 
-def draw(found: list[Dependence], action: str, path: Path) -> str:
-    """Returns a note, if no font can show some characters. They are then written as their Unicode numbers."""
-    families, lacking = fonts_for([action, *(name for own in found for name in (own.column.name, *own.column.levels))])
+def _direction(knob: Knob, found: Dependence) -> str:
+    if knob.labels or found.column.kind == "category":
+        return ""
+    steps = np.diff(found.actions.mean(axis=1))
+    return "" if abs(steps.sum()) < 0.6 * np.abs(steps).sum() else " (+)" if steps.sum() > 0 else " (−)"
 
-    def shown(label: str, width: int = 1000) -> str:
-        return text("".join(f"<{ord(own):04X}>" if own in lacking else own for own in label), width)
 
-    def panel(axes: Any, own: Dependence) -> None:
-        (low, high), middle = np.quantile(own.actions, [0.1, 0.9], axis=1), np.median(own.actions, axis=1)
-        if own.column.kind == "category":
-            labels = [*own.column.levels, "(other)"]
-            axes.errorbar(range(len(middle)), middle, [middle - low, high - middle], fmt="o", color=COLOURS[0])
-            names = [shown(labels[int(code)][:20] or "(missing)") for code in own.values]
-            axes.set_xticks(range(len(middle)), names, rotation=30, ha="right")
-        else:
-            values = (86400 * own.values).astype("datetime64[s]") if own.column.kind == "date" else own.values
-            axes.plot(values, middle, color=COLOURS[0])
-            axes.fill_between(values, low, high, color=COLOURS[0], alpha=0.15, linewidth=0)
-            axes.tick_params(axis="x", labelrotation=30 * (own.column.kind == "date"))
-        axes.set(xlabel=shown(own.column.name, 40), ylabel=shown(action, 40))
+def _usual(story: KnobStory) -> str:
+    if story.knob.labels:
+        codes, counts = np.unique(story.actions, return_counts=True)
+        shares = sorted(zip(counts / counts.sum(), codes, strict=True), reverse=True)[:_PER_ROW]
+        return ", ".join(f"{story.knob.value(code)} {share:.0%}" for share, code in shares)
+    ends = np.quantile(story.actions, [0.1, 0.9], method="nearest")
+    return " to ".join(dict.fromkeys(f"{own:,.0f}" if abs(own) >= 1000 else f"{own:.3g}" for own in ends))
 
-    with matplotlib.rc_context({"font.family": [*matplotlib.rcParams["font.family"], *families]}):
-        (sheet,) = sheets(found, panel, "The learner's action: the median over contexts, and the middle 80%")
-        for axes in sheet.axes[1:]:
-            axes.sharey(sheet.axes[0])
-        sheet.axes[0].autoscale()
-        sheet.savefig(path, dpi=120)
-    characters = "".join(sorted(lacking)[:20])
-    return (
-        characters and f"No installed font has {characters!r}, so it shows their Unicode numbers. Install one that has."
-    )
+
+def _draw_dependence(axes: Any, knob: Knob, found: Dependence, shown: Callable[..., str]) -> None:
+    is_listed, values = found.column.kind == "category", found.values
+    if is_listed:
+        labels = [*found.column.levels, "(other)"]
+        names = [shown(labels[int(code)][:20] or "(missing)") for code in values]
+        axes.set_xticks(values := np.arange(len(names), dtype=float), names, rotation=30, ha="right")
+    elif found.column.kind == "date":
+        values = (86400 * values).astype("datetime64[s]")
+        axes.tick_params(axis="x", labelrotation=30)
+    elif values.min() > 0 and values.max() > 4 * np.median(values) > 16 * values.min():
+        axes.set_xscale("log")
+    axes.set_xlabel(shown(found.column.key, 40))
+    if knob.labels:
+        for code, label in enumerate(knob.labels):
+            shares, line = (found.actions == code).mean(axis=1), "" if is_listed else "-"
+            axes.plot(values, shares, linestyle=line, markersize=4, label=shown(str(label), 20), **nth_style(code))
+        return
+    low, middle, high = np.quantile(found.actions, [0.1, 0.5, 0.9], axis=1)
+    axes.set_yscale("log" if knob.actions.is_log else "linear")
+    if is_listed:
+        axes.errorbar(values, middle, [middle - low, high - middle], fmt="o", color=COLOURS[0])
+    else:
+        axes.plot(values, middle, color=COLOURS[0])
+        axes.fill_between(values, low, high, color=COLOURS[0], alpha=0.15, linewidth=0)

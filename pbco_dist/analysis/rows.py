@@ -99,7 +99,10 @@ def remarks(cells: list[Curves]) -> list[str]:
     found = []
     with_regret = [cell for cell in cells if cell.has_regret]
     if len(with_regret) < len(cells):
-        found.append("Where only the played action can be measured there is no regret, and total loss is compared.")
+        found.append(
+            "With several knobs, or where only the played action can be measured, there is no regret, and total loss "
+            "is compared."
+        )
     if not all(map(stats.is_clearly_positive, with_regret)):
         found.append(
             "Some regrets are negative or near 0. Regret is against one fixed w, which a learner can match or beat if "

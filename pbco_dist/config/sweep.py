@@ -187,9 +187,14 @@ def _make_cell(config: dict[str, Any], problems: dict[str, Problem]) -> Cell:
                 raise InputError(f"m={keys.m} needs model=linear and action_set=ball.")
         stage = adversary.stage(Rules(keys.d, keys.horizon, loss, model, action_set, keys.m))
         problems[signature] = Problem(adversary, stage, keys.seed, keys.delay, keys.delay_jitter, keys.holdout)
-    if keys.m > 1:
-        _require_vectors("learner", learner, keys.m)
     problem = problems[signature]
+    if problem.setting.actions and not learner.takes_knobs:
+        able = ", ".join(name for name, own in CHOICES["learner"].items() if own.takes_knobs)
+        raise InputError(
+            f"learner={learner.name} takes no named knobs, as this adversary has. Use {able} or your own class."
+        )
+    if keys.m > 1 and not problem.setting.actions:
+        _require_vectors("learner", learner, keys.m)
     tuning = _tuning(learner, problem, keys, config["ranges"]) if keys.tune else None
     cell = Cell(
         problem,

@@ -157,7 +157,7 @@ class Cell:
         parts += [
             f"{key}={value}" for key in ("seed", "delay", "delay_jitter", "holdout") if (value := getattr(problem, key))
         ]
-        parts += [f"m={rules.m}"] * (rules.m > 1)
+        parts += [f"m={rules.m}"] * (rules.m > 1 and not problem.setting.actions)
         learner, family = (
             _label(self.tuning.start) + " (tuned)" if self.tuning else _label(self.learner),
             " ".join(parts),

@@ -26,6 +26,7 @@ from pbco_dist.library.engine import Engine
 from pbco_dist.library.learner import Learner
 from pbco_dist.library.saving import serialise
 from pbco_dist.problem import callback
+from pbco_dist.problem.knobs import Knobs
 from pbco_dist.problem.losses import Shape, loss_value
 from pbco_dist.problem.setting import Frame
 
@@ -208,7 +209,7 @@ class PythonReferee(Referee):
         self._rules, self._reaction, self._d = problem.stage.rules, reaction, problem.setting.d
         self._due: dict[int, list[tuple[Any, float]]] = defaultdict(list)
         self._record = entry(_record, self.score, 0.0, 0.0)
-        self._t = 0
+        self._t, self._knobs = 0, problem.setting.knobs() if problem.setting.actions else None
 
     @cached_property
     def _loss(self) -> Callable[[Any, Any], float]:
@@ -244,6 +245,8 @@ class PythonReferee(Referee):
     def _act(self, x: Floats) -> tuple[Any, Any]:
         learner = self._learner
         decision = learner.act(x.copy())  # a view would lead to the contexts still to come
+        if self._knobs:
+            return decision, self._knob_numbers(self._knobs, decision)
         try:
             action: Any = float(decision.action) if self._m == 1 else _vector(decision.action, self._m)
         except (AttributeError, TypeError, ValueError):
@@ -257,6 +260,18 @@ class PythonReferee(Referee):
             intercepts = np.broadcast_to(getattr(learner, "intercept", 0.0), self._m)
             self.score.parameter_sum[:] += np.append(learner.weights, intercepts)
         return decision, action
+
+    def _knob_numbers(self, knobs: Knobs, decision: Any) -> Any:
+        try:
+            numbers = knobs.numbers(getattr(decision, "action", decision))
+        except InputError as error:
+            raise InputError(f"In round {self._t + 1}: {error}") from None
+        for knob, own in zip(knobs.ordered, numbers, strict=True):
+            if knob.actions.is_stepped and not knob.labels and not math.isclose(knob.actions.snapped(own), own):
+                raise InputError(
+                    f"In round {self._t + 1} the knob {knob.name!r} got {own}, which is none of its steps."
+                )
+        return np.array(numbers) if self._m > 1 else numbers[0]
 
     def _settle(self, decision: Any, action: Any, loss: float, told: float, delay: int) -> tuple[float, ...]:
         if not (math.isfinite(loss) and math.isfinite(told)):

@@ -32,6 +32,7 @@ class Plan:
 
 class Algorithm(Spec):
     takes_vectors: ClassVar[bool] = False  # whether it plays with m > 1
+    takes_knobs: ClassVar[bool] = False  # and with `setting.actions`
 
     def plan(self, setting: Setting) -> Plan:
         """Raises InputError for a setting that the algorithm cannot take."""

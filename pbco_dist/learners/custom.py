@@ -12,6 +12,7 @@ from pbco_dist.problem.setting import Setting
 
 class CustomLearner(Custom, Algorithm):
     takes_vectors: ClassVar[bool] = True
+    takes_knobs: ClassVar[bool] = True
     methods: ClassVar[dict[str, str]] = {"act": "x", "observe": "decision loss"}
 
     def plan(self, setting: Setting) -> Plan:

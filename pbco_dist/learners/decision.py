@@ -1,5 +1,6 @@
 """What a learner answers to a context."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,18 +15,19 @@ class Decision:
     """An action, and all that the learner needs to learn from its loss later.
 
     `probability` is set where the action had a chance of its own, `density` where it came from a
-    continuous distribution. `memo`, `number` and `owner` are the learner's business, and so is
+    continuous distribution. For several knobs it is the product of theirs, and a density if any has one.
+    `memo`, `number` and `owner` are the learner's business, and so is
     `chosen`, which shows whether the caller has changed `action`.
     """
 
-    action: Any  # a float, or with m > 1 an array
+    action: Any  # a float, a dict of knobs, or with m > 1 an array
     context: Any = None
     memo: Any = None
     density: float | None = None
     probability: float | None = None
     number: int = 0
     owner: str = ""
-    chosen: float | None = None
+    chosen: Any = None
 
     def __setstate__(self, state: tuple[dict[str, Any] | None, dict[str, Any]]) -> None:
         """Pickles of version 1 lack `chosen`. The first part holds what a user's subclass adds."""
@@ -36,14 +38,14 @@ class Decision:
         """Plain values that survive strict JSON exactly."""
         return {
             "format": FORMAT_VERSION,
-            "action": self.action,
+            "action": copy.copy(self.action),
             "context": dict(self.context) if isinstance(self.context, dict) else _to_list(self.context),
             "memo": _to_list(self.memo),
             "density": self.density,
             "probability": self.probability,
             "number": self.number,
             "owner": self.owner,
-            "chosen": self.chosen,
+            "chosen": copy.copy(self.chosen),
         }
 
     @classmethod

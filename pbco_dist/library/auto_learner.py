@@ -1,5 +1,6 @@
 """The checked, public face of auto, which also learns from logs and is judged on them."""
 
+import math
 import threading
 import uuid
 from typing import Any
@@ -14,14 +15,14 @@ from pbco_dist.learners.auto import logs, saved
 from pbco_dist.learners.auto.method import Parts
 from pbco_dist.learners.auto.player import Player, Settings
 from pbco_dist.learners.decision import Decision
-from pbco_dist.library import forks, log_input
+from pbco_dist.library import explanation, forks, log_input
 from pbco_dist.library.calls import LARGEST_LOSS, as_number, checked_loss, is_table, require_open
 from pbco_dist.library.contexts import Contexts
 from pbco_dist.library.feedback import Feedback
 from pbco_dist.library.learner import Learner
 from pbco_dist.logs import evaluation, seen
 from pbco_dist.logs.estimate import Estimate
-from pbco_dist.logs.review import Reviewed, review
+from pbco_dist.logs.review import Review, review
 from pbco_dist.tables.encoder import Encoder
 from pbco_dist.tables.growing import Growing
 
@@ -31,7 +32,10 @@ KIND = "auto learner"
 class AutoLearner(Learner):
     def __init__(self, player: Player, contexts: Contexts, fitted: Any = ()) -> None:
         self._lock, self._player = threading.RLock(), player
-        self._seen, self._feedback = np.array(fitted, np.int64), Feedback(player.observed)
+        self._seen, self._feedback = (
+            np.array(fitted, np.int64),
+            Feedback(player.observed, [own.name for own in player.knobs.ordered]),
+        )
         self._book = player
         player.owner = player.owner or uuid.uuid4().hex
         self._use(contexts)
@@ -40,44 +44,49 @@ class AutoLearner(Learner):
     def _use(self, contexts: Contexts) -> None:
         self._contexts, self._player.is_label = contexts, contexts.columns.is_label
 
-    def act(self, x: Any = None, action_range: tuple[float, float] | None = None) -> Decision:
+    def act(self, x: Any = None, action_range: Any = None) -> Decision:
         """Choose an action for a dict, a pandas row, a vector or no context, within `action_range` if that is given."""
         with self._lock:
-            allowed = None if action_range is None else self._player.actions.narrowed(action_range)
+            allowed = None if action_range is None else self._player.knobs.narrowed(action_range)
             kept, vector = self._contexts.one(x, True)
             decision = self._player.act(vector, allowed)
         decision.context = kept
         return decision
 
-    def observe(self, decision: Decision, loss: float, action: float | None = None) -> None:
+    def observe(self, decision: Decision, loss: float, action: Any = None) -> None:
         if type(loss) is not float or not abs(loss) <= LARGEST_LOSS:
             loss = checked_loss(loss)
         with self._lock:
             require_open(decision, self._player)
-            played, (low, high) = decision.action if action is None else action, self._player.actions.range
-            if type(played) is not float:
+            played, knobs = decision.action if action is None else action, self._player.knobs
+            if not (knobs.names or type(played) is float):
                 played = as_number(played, "action")
-            if not low <= played <= high:
-                raise InputError(f"The action {played} is outside the learner's range, [{low:.6g}, {high:.6g}].")
-            if not _is_memo(decision.memo):
+            numbers = (
+                None
+                if type(played) is type(decision.chosen) and _is_same(played, decision.chosen)
+                else knobs.numbers(played)
+            )
+            if not _is_memo(decision.memo, len(knobs.ordered)):
                 raise InputError("The decision's memo was changed after act().")
-            self._player.record(decision, self._contexts.again(decision.context), played, loss)
+            self._player.record(decision, self._contexts.again(decision.context), numbers, loss)
             if (limit := self._player.settings.failure_loss) is not None and loss >= limit:
                 self._lose(decision)
             if self._player.sharing > 1:
                 self._feedback.shared(self._player.sharing)
 
-    def predict(self, x: Any = None, action_range: tuple[float, float] | None = None) -> Any:
+    def predict(self, x: Any = None, action_range: Any = None) -> Any:
         with self._lock:
-            allowed = None if action_range is None else self._player.actions.narrowed(action_range)
-            if is_table(x):
-                return self._player.greedy(self._contexts.many(x, False), allowed)
-            return self._player.greedy(self._contexts.one(x, False)[1][None], allowed).item()
+            allowed = None if action_range is None else self._player.knobs.narrowed(action_range)
+            contexts = self._contexts.many(x, False) if is_table(x) else self._contexts.one(x, False)[1][None]
+            found, knobs = self._player.greedy(contexts, allowed), self._player.knobs
+        if not is_table(x):
+            return knobs.action(found[:, 0].tolist())
+        return [*map(knobs.action, found.T.tolist())] if knobs.names else found[0]
 
     def discard(self, decision: Decision) -> None:
         with self._lock:
             super().discard(decision)
-            if _is_memo(decision.memo):
+            if _is_memo(decision.memo, len(self._player.dials)):
                 self._lose(decision)
 
     def _lose(self, decision: Decision) -> None:
@@ -89,8 +98,10 @@ class AutoLearner(Learner):
             found = self._reviewed(grown, contexts, actions, losses, densities, groups)[0]
             for text in found.concerns.values():
                 warn_of_data(text)
-            if len(found.log.actions) > 1 and not np.ptp(found.log.actions):
-                warn_of_data("The log always played one action, so it says nothing of better ones.")
+            for own in found.knobs:
+                if len(own.log.actions) > 1 and not np.ptp(own.log.actions):
+                    what = f"value of the knob {own.knob.name!r}" if own.knob.name else "action"
+                    warn_of_data(f"The log always played one {what}, so it says nothing of better ones.")
             self._use(grown)
             self.learn_from(found)
         return self
@@ -100,29 +111,31 @@ class AutoLearner(Learner):
     ) -> Estimate:
         with self._lock:
             grown = self._contexts.copy()  # the log's model of the loss may use keys that the policy does not know
-            found, rows = self._reviewed(grown, contexts, actions, losses, densities, groups)
+            found, rows, count = self._reviewed(grown, contexts, actions, losses, densities, groups)
             is_seen = policy is None and seen.has_seen(self._seen, found.log)
             greedy = self._player.greedy(found.log.contexts) if policy is None else None
         if greedy is None:
-            greedy = log_input.actions_of(policy, contexts, len(actions), self.action_range)[rows]
+            greedy = log_input.actions_of(policy, contexts, count, self._player.knobs)[rows].T
         estimate = evaluation.evaluate(found, greedy, is_seen)
         for text in estimate.warnings:
             warn_of_data(text)
         return estimate
 
-    def learn_from(self, found: Reviewed) -> None:
+    def learn_from(self, found: Review) -> None:
         logs.learn(self._player, found)
         self._seen = seen.remember(self._seen, found.log)
         self._feedback.start_at(self._player.observed)
 
-    def _reviewed(self, reader: Contexts, contexts: Any, actions: Any, *rest: Any) -> tuple[Reviewed, Ints]:
-        """Also gives the place of each of its rounds among those that were passed."""
-        given = np.empty((len(log_input.column(actions, "actions")), 0)) if contexts is None else contexts
-        log, player = log_input.as_log(reader.many(given, True), actions, *rest), self._player
+    def _reviewed(self, reader: Contexts, contexts: Any, actions: Any, *rest: Any) -> tuple[Review, Ints, int]:
+        """Also gives the place of each of its rounds among those that were passed, and how many those are."""
+        played, player = log_input.played(actions, self._player.knobs), self._player
+        given = np.empty((len(played), 0)) if contexts is None else contexts
+        log = log_input.as_log(reader.many(given, True), played, *rest)
         rows = np.arange(len(log.actions))[:: -1 if reader.is_newest_first(log.contexts) else 1]
-        log = log_input.checked(log, player.actions.range, player.settings.failure_loss).take(rows)
+        log = log_input.checked(log, player.knobs, player.settings.failure_loss).take(rows)
         features = reader.features(log.contexts, {name: own[rows] for name, own in reader.lumped(given).items()})
-        return review(log, player.actions, features, logs.guess(player, log)), rows[log.losses == log.losses]
+        found = review(log, player.knobs.ordered, features, logs.guesses(player, log))
+        return found, rows[log.losses == log.losses], len(rows)
 
     @property
     def weights(self) -> Floats:
@@ -133,12 +146,18 @@ class AutoLearner(Learner):
         raise AttributeError("auto's policy is not linear, so it has no intercept. Use predict().")
 
     @property
-    def action_range(self) -> tuple[float, float]:
-        return self._player.actions.range
+    def action_range(self) -> Any:
+        knobs = self._player.knobs
+        by_name = {own.name: list(own.labels) or own.actions.range for own in knobs.ordered}
+        return {name: by_name[name] for name in knobs.names} or by_name[""]
 
     def _to_bytes(self) -> bytes:
         with self._lock:
             return serialise(self._player, self._contexts, self._seen)
+
+    def _stories(self) -> list[explanation.KnobStory]:
+        with self._lock:
+            return explanation.stories(self._player, self._contexts)
 
     def _schema(self) -> Any:
         return self._contexts.schema
@@ -150,11 +169,20 @@ class AutoLearner(Learner):
         return f"<Learner auto, {self._player.count} decisions>"
 
 
-def _is_memo(memo: Any) -> bool:
+def _is_same(played: Any, chosen: Any) -> bool:
     try:
-        drawn, mirror, deviation = memo
-        return bool(0 <= drawn <= 1 and 0 <= mirror <= 1 and 0 < deviation < np.inf)
-    except (TypeError, ValueError):
+        return bool(played == chosen)
+    except ValueError:  # a knob's value is an array
+        return False
+
+
+def _is_memo(memo: Any, knobs: int) -> bool:
+    try:
+        for first in range(0, len(memo), 3):
+            if not (0 <= memo[first] <= 1 and 0 <= memo[first + 1] <= 1 and 0 < memo[first + 2] < math.inf):
+                return False
+        return len(memo) == 3 * knobs
+    except (TypeError, ValueError, LookupError):
         return False
 
 
@@ -181,7 +209,9 @@ def from_bytes(content: bytes, what: str, seed: int | None = None) -> AutoLearne
         player.restore(tree["state"])
         encoder = tree["encoder"] and Encoder.from_dict(tree["encoder"])
         contexts = Contexts(tree["d"], encoder, Growing(tree["columns"], tree.get("profile")))
-        saved.require_whole(player.model, contexts.d or len(contexts.columns.is_label))
+        saved.require_whole(
+            player.model, contexts.d or len(contexts.columns.is_label), [own.size for own in player.dials]
+        )
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise InputError(f"{what} is not a learner that can be loaded: {error}") from None
     if seed is not None:

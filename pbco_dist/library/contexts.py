@@ -9,6 +9,7 @@ import numpy as np
 from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import LARGEST_FEATURE, Floats, Ints
 from pbco_dist.logs.log import Features
+from pbco_dist.tables.column import Column
 from pbco_dist.tables.encoder import Encoder
 from pbco_dist.tables.frames import as_dict, codes_of, distinct, is_frame, is_row, named_columns
 from pbco_dist.tables.growing import MOST_COLUMNS, MOST_LABELS, Growing
@@ -67,6 +68,15 @@ class Contexts:
         numbered = {f"feature {place}": [place] for place in range(contexts.shape[1])}
         is_label = np.array(self.columns.is_label or [0] * contexts.shape[1], np.int64)
         return Features(is_label, self.schema.places() or numbered, lumped)
+
+    def described(self, contexts: Floats) -> list[tuple[Column, slice, Floats]]:
+        """Each column, its places in these contexts, and its values there as the user knows them."""
+        if self.encoder is not None:
+            return self.encoder.decode(contexts)
+        columns = self.columns.columns or [Column(f"feature {place}", "number") for place in range(contexts.shape[1])]
+        rests = [len(own.levels) if own.kind == "category" else math.nan for own in columns]
+        values = np.where(np.isnan(contexts), rests, contexts)
+        return [(own, slice(place, place + 1), values[:, place]) for place, own in enumerate(columns)]
 
     def lumped(self, table: Any) -> dict[str, Ints]:
         """Each row's own label, in the columns that have too many to tell apart."""

@@ -14,8 +14,8 @@ _ADVICE = (
 
 
 class Feedback:
-    def __init__(self, observed: int) -> None:
-        self._tilt = self._variance = 0.0
+    def __init__(self, observed: int, knobs: list[str]) -> None:
+        self._tilts = dict.fromkeys(knobs, (0.0, 0.0))  # by knob, with their variances
         self._told: set[str] = set()
         self.start_at(observed)
 
@@ -26,11 +26,13 @@ class Feedback:
 
     def lost(self, memo: Any, observed: int) -> None:
         """A draw is as likely above its mirror as below. If rounds are lost by chance, so are their draws."""
-        side, kept = int(memo[0] > memo[1]) - int(memo[0] < memo[1]), 1 - 1 / _MEMORY
-        self._tilt, self._variance = kept * self._tilt + side, kept**2 * self._variance + abs(side)
-        if abs(self._tilt) > _CERTAIN * math.sqrt(self._variance):
-            which = "high" if self._tilt > 0 else "low"
-            self._warn("lost", f"Rounds are discarded, or fail, more often after a {which} action. {_ADVICE}")
+        kept = 1 - 1 / _MEMORY
+        for (name, (tilt, variance)), drawn, mirror in zip(self._tilts.items(), memo[::3], memo[1::3], strict=True):
+            side = int(drawn > mirror) - int(drawn < mirror)
+            tilt, variance = self._tilts[name] = kept * tilt + side, kept**2 * variance + abs(side)
+            if abs(tilt) > _CERTAIN * math.sqrt(variance):
+                which = f"some values of {name!r}" if name else f"a {'high' if tilt > 0 else 'low'} action"
+                self._warn("lost", f"Rounds are discarded, or fail, more often after {which}. {_ADVICE}")
         self._block.append(observed)
         if len(self._block) == _BLOCK:
             self._compare(self._block[0] - self._start + self._lost, observed - self._block[0] + _BLOCK)

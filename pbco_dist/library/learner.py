@@ -23,6 +23,7 @@ from pbco_dist.problem.setting import Frame
 from pbco_dist.tables.frames import is_frame, is_row
 
 if TYPE_CHECKING:
+    from pbco_dist.library.explanation import KnobStory
     from pbco_dist.logs.estimate import Estimate
 
 _FLOAT64 = np.dtype(np.float64)
@@ -68,7 +69,7 @@ class Learner:
         self._observe: Any = None
         forks.follow(engine, self._lock)
 
-    def act(self, x: Any, action_range: tuple[float, float] | None = None) -> Decision:
+    def act(self, x: Any, action_range: Any = None) -> Decision:
         """Choose an action for a context of d numbers, or for a raw row if trained on a table."""
         if action_range is not None:
             raise self._only_auto("take a range for one call")
@@ -97,7 +98,7 @@ class Learner:
             action,
         )
 
-    def observe(self, decision: Decision, loss: float, action: float | None = None) -> None:
+    def observe(self, decision: Decision, loss: float, action: Any = None) -> None:
         """Learn from the loss of a decision: at any later time, in any order, and once.
 
         If another action was played, pass it as `action`. auto learns from it, and the other learners refuse it.
@@ -165,7 +166,7 @@ class Learner:
         return float(self._parameters()[-1])
 
     @property
-    def action_range(self) -> tuple[float, float]:
+    def action_range(self) -> Any:
         return self._setting.action_range
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -184,6 +185,9 @@ class Learner:
 
     def _schema(self) -> Any:
         return self._engine.encoder
+
+    def _stories(self) -> "list[KnobStory]":
+        raise self._only_auto("be explained")
 
     def _only_auto(self, what: str) -> InputError:
         return InputError(f"{self._engine.algorithm.name} cannot {what}. Use make_learner('auto', ...), which can.")
@@ -226,6 +230,12 @@ def context_keys(learner: Learner) -> list[str]:
     """Of a learner that takes contexts by name."""
     schema = learner._schema()
     return [column.key for column in schema.columns] if schema else []
+
+
+def knob_stories(learner: Learner) -> "list[KnobStory]":
+    if not isinstance(learner, Learner):
+        raise InputError(f"Expected what make_learner or load_learner gave, not a {type(learner).__name__}.")
+    return learner._stories()
 
 
 def from_bytes(content: bytes, what: str, seed: int | None = None) -> Learner:

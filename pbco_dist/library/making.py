@@ -1,6 +1,7 @@
 """Making and loading learners outside a sweep."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ from pbco_dist.base.errors import InputError, redact
 from pbco_dist.base.spec import Count, Positive, Spec, Whole, choose
 from pbco_dist.base.streams import Key
 from pbco_dist.learners.algorithm import Algorithm
-from pbco_dist.learners.auto import Auto
+from pbco_dist.learners.auto import KEYS_OF_A_KNOB, Auto
 from pbco_dist.learners.catalogue import ALGORITHMS
 from pbco_dist.learners.newton import Newton
 from pbco_dist.learners.zero import Zero
@@ -17,6 +18,7 @@ from pbco_dist.library.engine import Engine
 from pbco_dist.library.learner import Learner, from_bytes
 from pbco_dist.library.saving import require_room
 from pbco_dist.problem.action_sets import ACTION_SETS
+from pbco_dist.problem.knobs import Specification, specify
 from pbco_dist.problem.losses import LOSSES
 from pbco_dist.problem.models import MODELS
 from pbco_dist.problem.setting import Setting
@@ -43,6 +45,7 @@ def make_learner(
     seed: int = 0,
     action_range: tuple[float, float] = _USUAL_RANGE,
     *,
+    actions: Mapping[str, Any] | None = None,
     loss: str | dict[str, Any] = "squared",
     model: str | dict[str, Any] = "linear",
     action_set: str | dict[str, Any] = "ball",
@@ -63,12 +66,14 @@ def make_learner(
     >>> round(learner.predict([4]))
     30
     """
+    if actions is not None:
+        _require_no_single_knob(name, action_range, options)
     algorithm = choose("learner", ALGORITHMS, {**options, "name": name})
     given = _Arguments.parse(
         {"d": d, "horizon": horizon, "seed": seed, "action_range": action_range, "context_norm": context_norm}
     )
     if isinstance(algorithm, Auto):
-        return _make_auto(algorithm, given)
+        return _make_auto(algorithm, given, None if actions is None else specify(actions))
     if given.d is None:
         raise InputError(f"{name} needs the number of features: pass d=...")
     if given.horizon is None and not isinstance(algorithm, Newton | Zero):
@@ -87,7 +92,15 @@ def make_learner(
     return Learner(Engine(algorithm, setting, Key(given.seed, 0)))
 
 
-def _make_auto(algorithm: Auto, given: _Arguments) -> Learner:
+def _require_no_single_knob(name: str, action_range: Any, options: dict[str, Any]) -> None:
+    if name != Auto.name:
+        raise InputError(f"{name} plays one number. Only auto takes actions=...")
+    for key in (*KEYS_OF_A_KNOB, "action_range"):
+        if key in options or (key == "action_range" and action_range is not _USUAL_RANGE):
+            raise InputError(f"With actions=..., leave out {key}: each knob has its own, in its entry of the dict.")
+
+
+def _make_auto(algorithm: Auto, given: _Arguments, knobs: Specification | None) -> Learner:
     from pbco_dist.library.auto_learner import AutoLearner
     from pbco_dist.library.contexts import Contexts
 
@@ -95,7 +108,7 @@ def _make_auto(algorithm: Auto, given: _Arguments) -> Learner:
     if action_range == _USUAL_RANGE and len(set(algorithm.choices or ())) > 1:
         action_range = min(algorithm.choices or ()), max(algorithm.choices or ())
     algorithm.check(action_range, given.d)
-    player = algorithm.player(action_range, Key(given.seed, 0), given.horizon)
+    player = algorithm.player(action_range, Key(given.seed, 0), given.horizon, knobs)
     return AutoLearner(player, Contexts(given.d))
 
 

@@ -25,6 +25,19 @@ def is_blind(log: Log, found: Behaviour, actions: Actions) -> bool:
     return bool(is_certain or np.nanmedian(widths) > 10 * found.deviation)
 
 
+def is_clipped(actions: Floats) -> np.ndarray:
+    """Whether each is one of many at an end of the log's range. Those have no density."""
+    at_ends = [actions == end for end in (actions.min(), actions.max())]
+    return np.any([own & (own.mean() >= 0.01) for own in at_ends], axis=0)
+
+
+def estimated_densities(log: Log, found: Behaviour, actions: Actions) -> Floats:
+    """Per unit of the action, or for steps their probabilities."""
+    if not actions.is_stepped:
+        return found.densities() / actions.per_unit(log.actions)
+    return found.chances(*actions.cells(log.actions)) + 1 / len(log.actions)
+
+
 def are_densities_plausible(log: Log, found: Behaviour, actions: Actions) -> bool:
     """True ones foretell the actions at least as well as estimated ones, and not vastly better."""
     if log.densities is None or actions.is_stepped:

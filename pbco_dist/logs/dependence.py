@@ -37,7 +37,7 @@ def fingerprints(*columns: Floats) -> Ints:
 
 
 def whole_rows(log: Log) -> Ints:
-    return fingerprints(log.actions, log.losses, *log.contexts.T)
+    return fingerprints(*log.actions.T, log.losses, *log.contexts.T)
 
 
 def _pairs(values: np.ndarray) -> float:
@@ -51,12 +51,12 @@ def copies(log: Log) -> Ints | None:
     pairs = _pairs(prints := whole_rows(log))
     if pairs < 0.05 * len(prints):
         return None
-    alike = min(_pairs(log.actions), _pairs(fingerprints(*log.contexts.T)) if log.contexts.size else np.inf)
+    alike = min(_pairs(fingerprints(*own.T)) for own in (log.actions, log.contexts) if own.size)
     return prints if pairs > 0.9 * alike and len(np.unique(prints)) >= 2 * _FEWEST_LEVELS else None
 
 
-def sharing_an_action(actions: Floats, residuals: Floats) -> Ints | None:
-    return _shared_shocks(actions, residuals) if (found := _runs(actions)) is None else found
+def sharing_an_action(actions: Floats, residuals: Floats, has_order: bool) -> Ints | None:
+    return _shared_shocks(actions, residuals) if (found := _runs(actions)) is None and has_order else found
 
 
 def _runs(actions: Floats) -> Ints | None:

@@ -12,13 +12,18 @@ CERTAIN = 4.5  # standard errors. Each log gets many checks, and a clean one sho
 
 class Log(NamedTuple):
     contexts: Floats
-    actions: Floats
+    actions: Floats  # by round and knob, or by round in one knob's view of the log
     losses: Floats  # NaN where none came
     densities: Floats | None = None  # NaN where an action has none
     groups: Ints | None = None  # rounds with the same number may depend on each other
 
     def take(self, rows: np.ndarray | slice) -> "Log":
         return Log(*(None if own is None else np.ascontiguousarray(own[rows]) for own in self))  # type: ignore[arg-type]
+
+    def of_knob(self, place: int) -> "Log":
+        """The earlier knobs' values count as context, after its own columns."""
+        contexts = np.column_stack([self.contexts, self.actions[:, :place]]) if place else self.contexts
+        return self._replace(contexts=contexts, actions=np.ascontiguousarray(self.actions[:, place]))
 
     @property
     def units(self) -> Ints:

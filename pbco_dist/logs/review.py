@@ -1,9 +1,12 @@
 """A log is reviewed once, before it is learnt from or judged on: who played it, and which assumptions it breaks.
 
 Where a remedy exists it is applied, such as groups for rounds that depend on each other. Each concern says what to do.
+Each knob is reviewed in turn, with the earlier ones as context.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +16,7 @@ from pbco_dist.logs import behaviour, checks, dependence, leaks
 from pbco_dist.logs.behaviour import Behaviour
 from pbco_dist.logs.log import FEWEST_ROWS, Features, Log
 from pbco_dist.problem.actions import Actions
+from pbco_dist.problem.knobs import Knob
 from pbco_dist.regression import plain
 from pbco_dist.regression.design import Design
 
@@ -41,60 +45,117 @@ _CONCERNS = {
 
 @dataclass(frozen=True)
 class Reviewed:
+    """One knob's view of a log."""
+
     log: Log  # of the rounds with a loss, with the groups that were found, and without densities that cannot be right
     behaviour: Behaviour
-    actions: Actions  # with the log's own steps or levels, if any
+    knob: Knob  # whose actions have the log's own steps or levels, if any
     is_label: np.ndarray
-    concerns: dict[str, str]  # by cause
-    is_blind: bool  # whether it shows no exploration
+    is_blind: bool = False  # whether it shows no exploration
+
+    @property
+    def actions(self) -> Actions:
+        return self.knob.actions
 
     def take(self, rows: np.ndarray | slice) -> "Reviewed":
         return replace(self, log=self.log.take(rows), behaviour=self.behaviour.take(rows))
 
 
+@dataclass(frozen=True)
+class Review:
+    log: Log
+    knobs: list[Reviewed]
+    concerns: dict[str, str]  # by cause
+
+    def take(self, rows: np.ndarray | slice) -> "Review":
+        return Review(self.log.take(rows), [own.take(rows) for own in self.knobs], self.concerns)
+
+
+class _Concerns:
+    def __init__(self) -> None:
+        self._found: dict[tuple[str, str], list[str]] = {}
+
+    def note(self, cause: str, *details: object, knob: str = "") -> None:
+        self._found.setdefault((cause, _CONCERNS[cause].format(*details)), []).extend([repr(knob)] * bool(knob))
+
+    def by_cause(self) -> dict[str, str]:
+        texts: dict[str, list[str]] = {}
+        for (cause, text), knobs in self._found.items():
+            texts.setdefault(cause, []).append(f"{text} This concerns {', '.join(knobs)}." if knobs else text)
+        return {cause: " ".join(own) for cause, own in texts.items()}
+
+
 @one_quiet_thread()
-def review(log: Log, actions: Actions, features: Features, guess: Floats | None = None) -> Reviewed:
-    """`guess` is the policy whose copies may have played the log, in the unit range."""
-    concerns: dict[str, str] = {}
-
-    def note(cause: str, *details: object) -> None:
-        concerns[cause] = " ".join([*concerns.get(cause, "").splitlines(), _CONCERNS[cause].format(*details)])
-
-    is_known, played = log.losses == log.losses, actions.all_to_unit(log.actions)
-    is_checked = np.count_nonzero(is_known) >= FEWEST_ROWS and bool(np.ptp(played))
-    design, losses = Design(log.contexts, features.is_label), np.where(is_known, log.losses, np.nanmean(log.losses))
-    residuals = losses - plain.additive_fit(design, losses).fitted if is_checked else losses
+def review(log: Log, knobs: Sequence[Knob], features: Features, guesses: Sequence[Floats | None] = ()) -> Review:
+    """`guesses` has, by knob, the policy whose copies may have played the log, in the unit range."""
+    concerns, is_known, views, designs, residuals = _Concerns(), log.losses == log.losses, [], [], []
+    is_checked = np.count_nonzero(is_known) >= FEWEST_ROWS and bool(np.ptp(log.actions, axis=0).any())
+    losses = np.where(is_known, log.losses, np.nanmean(log.losses))
+    is_label = np.append(features.is_label, [bool(knob.labels) for knob in knobs]).astype(np.int64)
+    for place in range(len(knobs)):
+        designs.append(Design(contexts := log.of_knob(place).contexts, is_label[: contexts.shape[1]]))
+        residuals.append(losses - plain.additive_fit(designs[-1], losses).fitted if is_checked else losses)
     if is_checked and log.groups is None:
-        if (groups := dependence.copies(log)) is not None:
-            note("duplicates", len(np.unique(groups)), len(groups))
-        elif (groups := dependence.sharing_an_action(log.actions, residuals)) is not None:
-            note("groups", groups.max() + 1)
-        log = log._replace(groups=groups)
+        log = log._replace(groups=_groups(log, knobs, residuals, concerns))
     units = log.units
-    actions = _own_actions(log, actions, units.max() + 1)
-    found = behaviour.estimate(design, played, units, guess, actions.is_stepped)
-    is_blind = checks.is_blind(log, found, actions)
+    for place, (knob, guess) in enumerate(zip(knobs, guesses or [None] * len(knobs), strict=True)):
+        own = log.of_knob(place)
+        actions = knob.actions if knob.labels else _own_actions(own, knob.actions, units.max() + 1)
+        found = behaviour.estimate(designs[place], actions.all_to_unit(own.actions), units, guess, actions.is_stepped)
+        views.append(Reviewed(own, found, knob._replace(actions=actions), designs[place].knots.is_label))
+    views = [replace(own, is_blind=checks.is_blind(own.log, own.behaviour, own.actions)) for own in _shared_out(views)]
     if is_checked:
-        if not (is_blind or checks.are_densities_plausible(log, found, actions)):
-            log = log._replace(densities=None)
-            note("densities")
-        is_vouched = found.is_guessed or log.densities is not None
-        if found.drift.any() and not is_vouched and dependence.by_time(residuals, units).any():
-            note("time")
-        if cause := checks.cause_of_missing(is_known, found, design):
-            note(cause, 1 - is_known.mean())
-        for name in (name for name, own in features.lumped.items() if dependence.is_explained_by(own, found.misses)):
-            note("labels", name)
-    whole = Reviewed(log, found, actions, features.is_label, concerns, is_blind)
-    known = whole if is_known.all() else whole.take(is_known)
-    if is_checked:
-        played = known.behaviour.actions
-        for name in () if found.is_guessed else leaks.suspects(known.log, played, features, is_vouched):
-            note("leak", name)
-        has_middle = actions.levels is None or len(actions.levels) > 3
-        if has_middle and checks.peaks_inside(known.behaviour, residuals[is_known], (units.max() + 1) / len(units)):
-            note("sign")
-    return known
+        explored = [own for own in views if not own.is_blind]
+        if not all(checks.are_densities_plausible(own.log, own.behaviour, own.actions) for own in explored):
+            views = [replace(own, log=own.log._replace(densities=None)) for own in views]
+            concerns.note("densities")
+        for view, design, rest in zip(views, designs, residuals, strict=True):
+            if np.ptp(view.log.actions):
+                _check(view, design, rest, features, concerns)
+    whole = Review(log, views, concerns.by_cause())
+    return whole if is_known.all() else whole.take(is_known)
+
+
+def _groups(log: Log, knobs: Sequence[Knob], residuals: list[Floats], concerns: _Concerns) -> np.ndarray | None:
+    if (groups := dependence.copies(log)) is not None:
+        concerns.note("duplicates", len(np.unique(groups)), len(groups))
+        return groups
+    for knob, actions, rest in zip(knobs, log.actions.T, residuals, strict=True):
+        if (groups := dependence.sharing_an_action(actions, rest, not knob.labels)) is not None:
+            concerns.note("groups", groups.max() + 1, knob=knob.name)
+            return groups
+    return None
+
+
+def _shared_out(views: list[Reviewed]) -> list[Reviewed]:
+    """A density of all knobs together becomes one for each: its estimated one, times an even share of the rest."""
+    if len(views) == 1 or (joint := views[0].log.densities) is None:
+        return views
+    varied = [own for own in views if np.ptp(own.log.actions)]
+    estimates = {id(own): checks.estimated_densities(own.log, own.behaviour, own.actions) for own in varied}
+    smooth = [own for own in varied if not own.actions.is_stepped]
+    rest = (joint / np.prod([*estimates.values()], axis=0)) ** (1 / max(len(smooth or varied), 1))
+    for own in smooth:
+        rest[checks.is_clipped(own.log.actions)] = np.nan
+    estimates |= {id(own): estimates[id(own)] * rest for own in smooth or varied}
+    return [replace(own, log=own.log._replace(densities=estimates.get(id(own)))) for own in views]
+
+
+def _check(view: Reviewed, design: Design, residuals: Floats, features: Features, concerns: _Concerns) -> None:
+    log, found, units, note = view.log, view.behaviour, view.log.units, partial(concerns.note, knob=view.knob.name)
+    is_known, is_vouched = log.losses == log.losses, found.is_guessed or log.densities is not None
+    if found.drift.any() and not is_vouched and dependence.by_time(residuals, units).any():
+        note("time")
+    if cause := checks.cause_of_missing(is_known, found, design):
+        note(cause, 1 - is_known.mean())
+    for name in (name for name, own in features.lumped.items() if dependence.is_explained_by(own, found.misses)):
+        note("labels", name)
+    known = view if is_known.all() else view.take(is_known)
+    for name in () if found.is_guessed else leaks.suspects(known.log, known.behaviour.actions, features, is_vouched):
+        note("leak", name)
+    has_middle = not view.knob.labels and (view.actions.levels is None or len(view.actions.levels) > 3)
+    if has_middle and checks.peaks_inside(known.behaviour, residuals[is_known], (units.max() + 1) / len(units)):
+        note("sign")
 
 
 def _own_actions(log: Log, actions: Actions, units: int) -> Actions:

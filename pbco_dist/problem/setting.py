@@ -10,6 +10,8 @@ from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import Floats
 from pbco_dist.problem import callback, models
 from pbco_dist.problem.action_sets import Region
+from pbco_dist.problem.actions import Actions
+from pbco_dist.problem.knobs import Knob, Knobs
 from pbco_dist.problem.losses import Loss, Range, RoundLoss
 from pbco_dist.problem.models import Linear, Model
 
@@ -26,7 +28,7 @@ class Frame(NamedTuple):
 
 @dataclass(frozen=True)
 class Setting:
-    """Users' learners may rely on `d`, `m`, `horizon`, `size`, `action_range`, `predict` and `gradient`."""
+    """Users' learners may rely on `d`, `m`, `horizon`, `size`, `action_range`, `actions`, `predict` and `gradient`."""
 
     d: int
     horizon: int
@@ -37,6 +39,7 @@ class Setting:
     loss_bound: float  # C
     lipschitz: float  # L, for a unit of prediction
     m: int = 1  # actions a round. With several, w is an m × d matrix, row after row.
+    actions: dict[str, dict[str, Any]] | None = None  # named knobs, if an action is a dict of m values
 
     @classmethod
     def derive(
@@ -91,6 +94,13 @@ class Setting:
     @property
     def action_range(self) -> Range:
         return self.frame.low, self.frame.high
+
+    def knobs(self) -> Knobs:
+        return (
+            Knobs.of([*self.actions.items()])
+            if self.actions
+            else Knobs([Knob(Actions(self.action_range, False, False))])
+        )
 
     @property
     def is_linear(self) -> bool:

@@ -1,4 +1,4 @@
-"""Two yardsticks for a loss of action and target: the best fixed action, and the best action for each round."""
+"""Two yardsticks: the best fixed action, and the best action for each round."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -9,6 +9,7 @@ from pbco_dist.base.jit import Floats
 from pbco_dist.problem.losses import Absolute, LinearLoss, Loss, Pinball, Range, Squared
 
 _GOLDEN, _GOLDEN_STEPS = (math.sqrt(5) - 1) / 2, 45
+_CANDIDATES, _GENERATIONS = 30, 70
 
 
 def best_fixed_action(loss: Loss, chunks: Callable[[], Iterable[Floats]], actions: Range) -> float:
@@ -28,6 +29,23 @@ def best_fixed_action(loss: Loss, chunks: Callable[[], Iterable[Floats]], action
 
     found = minimize_scalar(total, bounds=actions, options={"xatol": 1e-9 * (actions[1] - actions[0])})
     return float(min([found.x, *actions], key=total))
+
+
+def search(losses: Callable[[Floats], Floats], problems: int, size: int) -> Floats:
+    """For many problems at once, the point of the unit cube with the least loss that differential evolution finds.
+
+    `losses` takes points by problem, candidate and coordinate.
+    """
+    rng, rows = np.random.default_rng(0), np.arange(problems)
+    values = losses(points := rng.random((problems, _CANDIDATES, size)))
+    for generation in range(_GENERATIONS):
+        first, second, third = (points[:, rng.permutation(_CANDIDATES)] for _ in range(3))
+        starts = first if generation < _GENERATIONS / 2 else points[rows, values.argmin(axis=1), None]
+        moved = (starts + rng.uniform(0.3, 0.9) * (second - third)).clip(0, 1)
+        tried = losses(moved := np.where(rng.random((_CANDIDATES, size)) < 0.8, moved, points))
+        is_better = tried < values
+        points[is_better], values[is_better] = moved[is_better], tried[is_better]
+    return points[rows, values.argmin(axis=1)]
 
 
 def least_losses(loss: Loss, targets: Floats, actions: Range) -> Floats:

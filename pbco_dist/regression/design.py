@@ -1,5 +1,7 @@
 """The functions of single columns from which an additive model is made. They follow from the contexts alone."""
 
+import copy
+
 import numpy as np
 
 from pbco_dist.base.jit import Floats, Ints
@@ -76,6 +78,18 @@ class Design:
         self.lines -= self.lines @ share[:, :, None]
         self.lines[np.abs(self.lines) < 1e-9] = 0.0
         self.curves = self._waves(share > 0, is_number)
+
+    def take(self, rows: np.ndarray) -> "Design":
+        """The same functions, for some of the contexts."""
+        found = copy.copy(self)
+        found.places = self.places[rows]
+        return found
+
+    def without(self, count: int) -> "Design":
+        """With no function of the first so many columns."""
+        found, is_kept = copy.copy(self), (np.arange(len(self.lines)) >= count)[:, None, None]
+        found.lines, found.curves = self.lines * is_kept, self.curves * is_kept
+        return found
 
     def share_out(self, amounts: Floats, rows: slice = slice(None)) -> Floats:
         table = np.zeros(self.knots.values.shape)

@@ -34,6 +34,11 @@ def lightgbm() -> Any:
     return lightgbm
 
 
+def held_out(numbers: Floats) -> np.ndarray:
+    """A sixth of the rounds with these numbers, with no period that a workload could share."""
+    return numbers * np.sqrt(2) % 1 < 1 / 6
+
+
 def grow(inputs: Floats, targets: Floats, weights: Floats, is_held_out: np.ndarray, is_proven: bool = False) -> Forest:
     """No trees, unless they lower the squared error on the held-out rows: by a standard error, if none are proven."""
     library, least = lightgbm(), weights.sum() * max(0.5 / len(weights), 1 / _MOST_ROWS)

@@ -20,7 +20,19 @@ if TYPE_CHECKING:
     from pbco_dist.game.cell import Cell
     from pbco_dist.game.outcome import Outcome
 
-_PACKAGES = ("pbco-dist", "numpy", "numba", "scipy", "pyarrow", "ray", "hydra-core", "mlflow", "vowpalwabbit", "optuna")
+_PACKAGES = (
+    "pbco-dist",
+    "numpy",
+    "numba",
+    "scipy",
+    "pyarrow",
+    "ray",
+    "hydra-core",
+    "mlflow",
+    "vowpalwabbit",
+    "optuna",
+    "cmaes",
+)
 
 
 @functools.cache

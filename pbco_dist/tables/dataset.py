@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -30,9 +31,9 @@ class Dataset:
     digest: str
     notes: tuple[str, ...]
     wild_target: str = ""  # a warning that holds unless the user sets the action range
-    # For a log: the numeric columns that are neither target nor feature, and each used column's own values.
+    # For a log: the columns that are neither target nor feature. One of labels has their codes, and them in `labels`.
     beside: tuple[Floats, ...] = ()
-    values: tuple[np.ndarray, ...] = ()
+    labels: tuple[list[Any], ...] = ()
     lumped: dict[str, np.ndarray] = field(default_factory=dict)  # see `kinds.Used`
     times: np.ndarray | None = None
     groups: np.ndarray | None = None
@@ -56,10 +57,15 @@ def prepare(
     notes, warnings, parts = [*table.notes, *_account(table)], [warning, doubt], []
     wild_target, absent, aside = _wild(target, targets), table.absent, _aside(table)
     others: list[Floats] = []
+    labels: list[list[Any]] = []
     lumped: dict[str, np.ndarray] = {}
     times = None if time is None else kinds.ranks(columns[time], evidence)
     groups = None if group is None else columns[group].codes
-    for cells in (columns[index] for index in beside):
+    for index, cells in ((index, columns[index]) for index in beside):
+        if index in labelled or _holds_only_labels(cells):
+            others, labels = [*others, cells.codes.astype(float)], [*labels, cells.distinct.to_pylist()]
+            continue
+        labels.append([])
         amounts, how, doubt = _amounts(cells, evidence, "is not a number.")
         others, warnings = [*others, amounts], [*warnings, doubt]
         notes += [f"Read {how}."] * bool(how)
@@ -89,7 +95,6 @@ def prepare(
         digest.update(array.data)
     norm = float(np.sqrt(np.einsum("ij,ij->i", contexts, contexts).max()))
     notes += [f"Warning: {text}" for text in warnings if text]
-    values = tuple(own for _, own in parts) if beside else ()
     short = digest.hexdigest()[:16]
     return Dataset(
         (contexts, targets),
@@ -99,11 +104,15 @@ def prepare(
         tuple(notes),
         wild_target,
         tuple(others),
-        values,
+        tuple(labels),
         lumped,
         times,
         groups,
     )
+
+
+def _holds_only_labels(cells: Cells) -> bool:
+    return pa.types.is_boolean(cells.column.type) or bool(cells.is_present.any() and not cells.as_numbers.values)
 
 
 def _aside(table: RawTable) -> list[int]:
@@ -137,8 +146,10 @@ def _data_rows(table: RawTable, goal: int, action: Sequence[int]) -> tuple[RawTa
         raise InputError("adversary.path: the table has a header and no rows.")
     target = Cells(table, goal, is_amount=True)
     if not target.is_present.all():
-        played = [own for index in action for own in Cells(table, index, True).as_numbers.values.values()]
-        is_round = np.any([target.is_present, *(own == own for own in played)], axis=0)
+        is_round = target.is_present
+        for cells in (Cells(table, index, True) for index in action):
+            numbers = (own == own for own in cells.as_numbers.values.values())
+            is_round = np.any([is_round, cells.is_present & _holds_only_labels(cells), *numbers], axis=0)
         table = table.without(np.flatnonzero(~is_round), f"no {name!r}")
         target = Cells(table, goal, is_amount=True)
     if np.count_nonzero(target.is_present) < 2:

@@ -94,6 +94,15 @@ class Encoder:
             found.setdefault(column.name, []).extend(range(first, first := first + column.width))
         return found
 
+    def decode(self, contexts: Floats) -> list[tuple[Column, slice, Floats]]:
+        """Each column, its places in a context, and its value in each of these. A missing number has been filled in."""
+        raw, found, first = contexts * self._scales + self._means, [], 1
+        for column in self.columns:
+            own = raw[:, (places := slice(first, first := first + column.width))]
+            codes = own.round() @ np.arange(1, column.width + 1)
+            found.append((column, places, codes if column.kind == "category" else own[:, 0]))
+        return found
+
     def times(self) -> list[int]:
         """The places in a context that hold a date."""
         return [self.places()[own.name][0] for own in self.columns if own.kind == "date"]

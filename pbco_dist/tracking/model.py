@@ -38,25 +38,27 @@ def log_model(learner: Learner, name: str = "learner", **options: Any) -> Any:
         import mlflow.pyfunc
 
         learner.save(path := Path(folder, "learner.zip"))
-        options.setdefault("signature", _signature(context_keys(learner)))
+        options.setdefault("signature", _signature(context_keys(learner), learner.action_range))
         return mlflow.pyfunc.log_model(name=name, loader_module="pbco_dist", data_path=str(path), **options)
 
 
-def _signature(keys: list[str]) -> Any:
+def _signature(keys: list[str], action_range: Any) -> Any:
     """Any type passes, so that the learner's own schema reads it. MLflow drops other keys, so parents are named too."""
     from mlflow.models import ModelSignature
     from mlflow.types.schema import AnyType, ColSpec, Schema, TensorSpec
 
     names = dict.fromkeys(key.rsplit(".", depth)[0] for key in keys for depth in range(key.count(".") + 1))
     inputs: list[Any] = [ColSpec(AnyType(), name, required=False) for name in names if name]
-    return ModelSignature(Schema(inputs) if inputs else None, Schema([TensorSpec(np.dtype(float), (-1,))]))
+    knobs: list[Any] = [ColSpec(AnyType(), name) for name in action_range] if isinstance(action_range, dict) else []
+    return ModelSignature(Schema(inputs) if inputs else None, Schema(knobs or [TensorSpec(np.dtype(float), (-1,))]))
 
 
 class _Greedy:
     def __init__(self, learner: Learner) -> None:
         self._learner, self._keys = learner, context_keys(learner)
 
-    def predict(self, contexts: Any, params: Any = None) -> np.ndarray:
+    def predict(self, contexts: Any, params: Any = None) -> Any:
+        """An array, or for named knobs a pandas table."""
         if self._keys and is_frame(contexts) and not len(contexts.columns):
             raise InputError(f"The request has none of the learner's keys, such as {self._keys[0]!r}.")
         # MLflow takes columns that are all lists of text for one row.
@@ -64,7 +66,12 @@ class _Greedy:
             contexts = row
         if isinstance(contexts, dict) and self._are_columns(contexts):
             contexts = [dict(zip(contexts, row, strict=True)) for row in zip(*contexts.values(), strict=True)]
-        return self._learner.predict(contexts if is_table(contexts) else [contexts])
+        found = self._learner.predict(contexts if is_table(contexts) else [contexts])
+        if isinstance(found, np.ndarray):
+            return found
+        import pandas as pd
+
+        return pd.DataFrame(found, columns=list(self._learner.action_range))
 
     def _are_columns(self, row: dict[Any, Any]) -> bool:
         is_listed = (isinstance(own, list | tuple) or np.ndim(own) == 1 for own in row.values())

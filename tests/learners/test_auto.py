@@ -219,7 +219,7 @@ def test_it_continues_exactly_after_a_save_and_predict_changes_nothing(tmp_path)
     run(learner, told, rows)
     late = learner.act(rows[0])
     learner.save(tmp_path / "learner")
-    assert len(learner._player.model.policy.forest.roots)
+    assert len(learner._player.model.links[0].policy.forest.roots)
     copies = [load_learner(tmp_path / "learner"), pickle.loads(pickle.dumps(learner))]
     learner.observe(late, 3.0)
     expected = run(learner, told, rows[:900])
@@ -233,7 +233,7 @@ def test_it_continues_exactly_after_a_save_and_predict_changes_nothing(tmp_path)
         assert played == expected.tolist()
 
     tree = archive.unpack((tmp_path / "learner").read_bytes(), "")
-    tree["state"]["belief"][0][3][3][0] = 10**9
+    tree["state"]["chain"][0]["belief"][0][3][3][0] = 10**9
     (tmp_path / "learner").write_bytes(archive.pack(tree))
     with pytest.raises(InputError, match="sizes disagree"):
         load_learner(tmp_path / "learner")
@@ -257,7 +257,7 @@ def test_a_learner_of_revision_2_keeps_its_history_open_decisions_and_greedy_act
 
 def test_a_checkpoint_of_revision_2_opens():
     player, saved = pickle.loads((RELEASED / "player.pickle").read_bytes()), load_learner(RELEASED / "distances.zip")
-    contexts = player.history.rows[:50, history.CONTEXT :].copy()
+    contexts = player.history.rows[:50, history.context_start(1) :].copy()
     assert (player.greedy(contexts) == saved._player.greedy(contexts)).all()
 
 

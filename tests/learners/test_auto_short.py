@@ -71,13 +71,14 @@ def test_its_densities_are_true_also_for_far_actions(options):
     assert learner.act(action_range=(7, 7)).probability == pytest.approx(1)
 
 
-def test_the_process_has_the_likelihood_of_scikit_learns_kernels_and_a_true_gradient():
+@pytest.mark.parametrize("knobs", [1, 3])
+def test_the_process_has_the_likelihood_of_scikit_learns_kernels_and_a_true_gradient(knobs):
     rng = np.random.default_rng(0)
-    scores, data = rng.normal(size=10), (X[:25, :2], X[:25, 2], NOISE[:25])
-    own, (value, gradient) = process._Parameters.of(scores), process.surprise(scores, *data)
+    scores, data = rng.normal(size=7 + 3 * knobs), (X[:25, :2], X[25:50, :knobs], NOISE[:25])
+    own, (value, gradient) = process._Parameters.of(scores, knobs), process.surprise(scores, *data)
     baseline = Matern(np.exp(-own.baseline_rates), nu=2.5)(data[0])
-    points = np.column_stack([data[0], data[1] - data[0] @ own.slopes])
-    effect = Matern(np.exp(-np.append(own.effect_rates, own.action_rate)), nu=2.5)(points)
+    points = np.column_stack([data[0], data[1] - data[0] @ own.slopes.T])
+    effect = Matern(np.exp(-np.append(own.effect_rates, own.action_rates)), nu=2.5)(points)
     covariance = 1 + np.tensordot(np.exp(own[-3:]), [baseline, effect, np.eye(25)], 1)
     expected = scores @ scores / 2 - stats.multivariate_normal(cov=covariance).logpdf(data[2])
     assert value == pytest.approx(expected - 25 / 2 * np.log(2 * np.pi), rel=1e-4)

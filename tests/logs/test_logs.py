@@ -135,9 +135,9 @@ def test_vowpal_wabbits_text_is_read_cell_by_cell(tmp_path):
     )
     arguments = (Request(vowpal_text.COST), vowpal_text.ACTION, vowpal_text.DENSITY, False)
     dataset, log = read_log(str(tmp_path / "log"), *arguments)
-    values = {column.name: own.tolist() for column, own in zip(dataset.encoder.columns, dataset.values, strict=True)}
+    values = {column.name: own.round(9).tolist() for column, _, own in dataset.encoder.decode(log.contexts)}
     assert values == {"n.a": [6, 1, 0], "n.flag": [2, 0, 0], "a": [1, 5, 2]}
-    assert (log.actions.tolist(), log.losses.tolist(), log.densities[:2].tolist()) == (
+    assert (log.actions[:, 0].tolist(), log.losses.tolist(), log.densities[:2].tolist()) == (
         [1, 2, 3],
         [2, -1, 0],
         [0.5, 0.25],

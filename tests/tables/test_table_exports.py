@@ -238,7 +238,7 @@ def test_dates_as_dashboards_write_them(form, read):
 def test_a_logs_actions_are_read_as_targets_are(cells, values, unit, tmp_path):
     (tmp_path / "log").write_text(with_column(cells, "timeout"))
     found, log = read_log(str(tmp_path / "log"), Request("y"), "timeout", None, False)
-    assert log.actions[:2] == pytest.approx(values) and f"'timeout', a number in {unit}" in notes(found)
+    assert log.actions[:2, 0] == pytest.approx(values) and f"'timeout', a number in {unit}" in notes(found)
 
 
 def test_vowpal_wabbits_features(tmp_path):

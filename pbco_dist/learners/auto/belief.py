@@ -59,6 +59,15 @@ class Belief(NamedTuple):
         table, intercept, per_scale = self.baseline
         return table_sums(table, places_of(self.policy.knots, contexts)) + intercept + per_scale * scales
 
+    def regrets(self, contexts: Floats, actions: Floats) -> Floats:
+        """By how much each action's mean loss exceeds the ideal's."""
+        aims, means = self.aim(contexts), self.shape.means
+        return self.loss_unit * aims.scales * (aims.spots(self.shape, actions).read(means) - means[len(means) // 2])
+
+    def restarted(self, number: float, widest: float) -> "Belief":
+        """After a jump, it keeps only its policy."""
+        return self._replace(shape=self.shape.moved(0.0, widest), rows=0, loss_unit=0.0, first_number=number)
+
     def expect(self, contexts: Floats, actions: Floats) -> tuple[Floats, Floats]:
         """The mean and the standard deviation of each action's loss."""
         aims = self.aim(contexts)

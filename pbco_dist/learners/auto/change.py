@@ -28,11 +28,19 @@ def unease(before: float, surprises: Floats, deviations: Floats) -> float:
 
 
 def review(
-    design: Design, steps: Steps, residuals: Floats, variances: Floats, levels: Floats, relevance: Floats, new: int
+    design: Design,
+    steps: Steps,
+    residuals: Floats,
+    variances: Floats,
+    levels: Floats,
+    relevance: Floats,
+    new: int,
+    others: Floats,
 ) -> tuple[int, float]:
     """How many of the oldest rounds to forget, and by how much losses have lately risen or slowly fallen.
 
-    `new` rounds have come since the last refit.
+    `new` rounds have come since the last refit. A rise must show with the `others`, the other knobs' regrets, and
+    without them: they may be misjudged, and they grow when those knobs explore more.
     """
     count = len(residuals)
     if count < _PIECES * BLOCK:
@@ -40,12 +48,19 @@ def review(
     forgotten = count // 2 * (_disagreement(design, *steps, count * 3 // 4).max() > 1)
     # Near a sharp minimum, exploration is too narrow to feel that it has moved. The loss shows it.
     start = count - min(max(new, BLOCK, count // _PIECES**2), count // 4)
-    if rise := _rise(residuals * relevance + levels, start):
+    rise = _rise(residuals * relevance + levels, start)
+    if rise := rise and min(rise, _rise(residuals * relevance + levels + others, start)):
         by_context = _disagreement(design, residuals, 1 / variances, start)[1:].max(initial=0)
         forgotten = max(forgotten, _lasting_step(residuals * relevance + levels, rise))
         forgotten = max(forgotten, start if by_context > 2 else count // 2 * (by_context > 1))
     means = levels[count % _PIECES :].reshape(_PIECES, -1).mean(axis=1)
     return int(forgotten), max(rise, float(means[0] - means[-1]))
+
+
+def has_drifted(design: Design, residuals: Floats, weights: Floats, start: int) -> bool:
+    """Whether the rounds from `start` disagree with the earlier ones."""
+    is_enough = min(start, len(residuals) - start) >= _PIECES
+    return is_enough and bool(_disagreement(design, residuals, weights, start).max() > 1)
 
 
 def _lasting_step(values: Floats, rise: float) -> int:

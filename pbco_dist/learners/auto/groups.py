@@ -21,8 +21,10 @@ class Groups(NamedTuple):
     size: tuple[int, int]
 
     @classmethod
-    def of(cls, design: Design) -> "Groups":
-        return cls(np.pad(design.places.astype(np.int64), ((0, 0), (0, 1))), group_shape(design.knots))
+    def of(cls, design: Design, ignored: int = 0) -> "Groups":
+        """In the first `ignored` columns, all rounds are in the first group."""
+        places = np.pad(design.places[:, ignored:].astype(np.int64), ((0, 0), (ignored, 1)))
+        return cls(places, group_shape(design.knots))
 
     def take(self, rows: np.ndarray | slice) -> "Groups":
         return Groups(np.ascontiguousarray(self.places[rows]), self.size)

@@ -1,18 +1,21 @@
 """The rounds from which auto learns: a bounded number of the latest."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pbco_dist.base.jit import Floats
 
-DELAY, CONTEXT = 5, 6  # a row has the fields of `Rounds`, with the loss's delay in decisions before the context
+# A row has a round's number, the first knob's action, mirror and deviation, the loss, the loss's delay in decisions,
+# those three for each further knob, and the context.
+LOSS, DELAY = 4, 5
 
 _MOST_ROWS, _MOST_VALUES = 1 << 17, 1 << 22
 
 
 class Rounds(NamedTuple):
-    """In the order of their decisions. Actions are in the unit range."""
+    """Of one knob, in the order of their decisions. Actions are in the unit range."""
 
     numbers: Floats
     actions: Floats
@@ -21,17 +24,49 @@ class Rounds(NamedTuple):
     losses: Floats
     contexts: Floats
 
+    def take(self, rows: np.ndarray | slice) -> "Rounds":
+        return Rounds(*(own[rows] for own in self))
+
+
+class Plays(NamedTuple):
+    """The same of all knobs. Actions, mirrors and deviations are by knob and round."""
+
+    numbers: Floats
+    actions: Floats
+    mirrors: Floats
+    deviations: Floats  # 0 where a log's round says nothing of that knob
+    losses: Floats
+    contexts: Floats
+
     @classmethod
-    def of(cls, rows: Floats) -> "Rounds":
-        numbers, actions, mirrors, deviations, losses = np.ascontiguousarray(rows[:, :DELAY].T)
-        return cls(numbers, actions, mirrors, deviations, losses, np.ascontiguousarray(rows[:, CONTEXT:]))
+    def of(cls, rows: Floats, knobs: int) -> "Plays":
+        columns = np.ascontiguousarray(rows[:, : context_start(knobs)].T)
+        drawn = np.concatenate([columns[1:LOSS], columns[DELAY + 1 :]])
+        contexts = np.ascontiguousarray(rows[:, context_start(knobs) :])
+        return cls(columns[0], drawn[0::3], drawn[1::3], drawn[2::3], columns[LOSS], contexts)
+
+    def as_rows(self) -> Floats:
+        first, *others = (np.column_stack(own) for own in zip(self.actions, self.mirrors, self.deviations, strict=True))
+        return np.column_stack([self.numbers, first, self.losses, np.zeros(len(first)), *others, self.contexts])
+
+    def knob(self, place: int) -> Rounds:
+        drawn = self.actions[place], self.mirrors[place], self.deviations[place]
+        return Rounds(self.numbers, *drawn, self.losses, self.contexts)
+
+    def telling(self, place: int) -> np.ndarray | slice:
+        """The rounds that say something of a knob."""
+        return slice(None) if self.deviations[place].all() else np.flatnonzero(self.deviations[place])
+
+
+def context_start(knobs: int) -> int:
+    return 3 + 3 * knobs
 
 
 class History:
     """A row for each round, in the order of arrival."""
 
-    def __init__(self, rows: Floats) -> None:
-        self._room, self.size = rows, len(rows)
+    def __init__(self, rows: Floats, knobs: int = 1) -> None:
+        self._room, self.size, self._start = rows, len(rows), context_start(knobs)
 
     @property
     def rows(self) -> Floats:
@@ -41,15 +76,17 @@ class History:
     def capacity(self) -> int:
         return min(_MOST_ROWS, _MOST_VALUES // self._room.shape[1])
 
-    def next_row(self, width: int) -> Floats:
-        """To be filled in, for a context of this width."""
-        if self.size == len(self._room) or width + CONTEXT > self._room.shape[1]:
-            self._make_room(1, width)
+    def add(self, number: int, memo: Sequence[float], loss: float, delay: int, x: Floats) -> None:
+        """`memo` has each knob's action, mirror and deviation."""
+        start, end = self._start, self._start + len(x)
+        if self.size == len(self._room) or end > self._room.shape[1]:
+            self._make_room(1, len(x))
+        row = self._room[self.size]
+        row[:start], row[start:end] = (number, *memo[:3], loss, delay, *memo[3:]), x
         self.size += 1
-        return self._room[self.size - 1]
 
     def extend(self, rows: Floats) -> None:
-        self.widen(rows.shape[1] - CONTEXT)
+        self.widen(rows.shape[1] - self._start)
         rows = rows[-self.capacity :]
         self._make_room(len(rows), 0)
         self._room[self.size : self.size + len(rows)] = rows
@@ -57,7 +94,7 @@ class History:
 
     def widen(self, width: int) -> None:
         """A column that appears late is missing in the earlier rows."""
-        if width + CONTEXT > self._room.shape[1]:
+        if width + self._start > self._room.shape[1]:
             self._make_room(0, width)
 
     def in_order(self) -> Floats:
@@ -65,7 +102,7 @@ class History:
 
     def sharing(self) -> float:
         """How many of the latest rounds in a row have one loss, if no others have it."""
-        losses = self.rows[-4096:, DELAY - 1]
+        losses = self.rows[-4096:, LOSS]
         starts = np.flatnonzero(np.diff(losses, prepend=np.nan) != 0)
         lengths = np.diff(starts, append=len(losses))
         # Many runs show that, or two that are long and equally so.
@@ -82,5 +119,5 @@ class History:
         if len(rows) + count > capacity:
             rows = self.in_order()[len(rows) - min(capacity * 3 // 4, capacity - count) :]
         length = min(2 * (len(rows) + count) + 16, capacity)
-        self._room, self.size = np.full((length, max(width + CONTEXT, rows.shape[1])), np.nan), len(rows)
+        self._room, self.size = np.full((length, max(width + self._start, rows.shape[1])), np.nan), len(rows)
         self._room[: len(rows), : rows.shape[1]] = rows

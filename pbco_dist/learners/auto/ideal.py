@@ -69,7 +69,6 @@ def fit_trees(
     for column in np.flatnonzero(design.knots.is_label):  # as in `kernels.aim`: labels are ordered by their effect
         inputs[:, column] = found.table[column, inputs[:, column].astype(int)]
     rest, added = (aims.ideals + given.lengths - found.fitted) / aims.widths, np.zeros(len(numbers))
-    is_held_out = numbers * np.sqrt(2) % 1 < 1 / 6  # with no period that a workload could share
-    forest = trees.grow(inputs, rest, given.weights * aims.widths**2, is_held_out, is_proven)
+    forest = trees.grow(inputs, rest, given.weights * aims.widths**2, trees.held_out(numbers), is_proven)
     kernels.walk_all(forest, inputs, added)
     return forest, added * aims.widths

@@ -30,6 +30,15 @@ class Doubts(NamedTuple):
     allowance: Floats  # by the ideal's bin and the action's: how often a sure hope is tried
 
 
+class Effects(NamedTuple):
+    """What each choice of a knob with labels adds to the loss, by context."""
+
+    knots: Knots
+    tables: Floats  # one for each choice
+    intercepts: Floats
+    forest: Forest  # whose last input is the choice
+
+
 MARGIN = 0.05  # further outside the range, the best action would be too far from any that is played to learn about it
 
 
@@ -71,6 +80,21 @@ def survey(policy: Policy, doubts: Doubts, context: Floats, inputs: Floats, out:
     for k in range(bins):
         chances[k] /= max(total, 1.0)
     out[0, 3], out[0, 4] = doubt, min(total, 1.0)
+
+
+@jit
+def rate(effects: Effects, contexts: Floats, inputs: Floats, out: Floats) -> None:
+    """By context and choice. `inputs` is scratch."""
+    d = effects.knots.counts.size
+    for i in range(contexts.shape[0]):
+        for j in range(d):
+            inputs[j] = place_of(effects.knots, j, contexts[i, j])
+        for choice in range(effects.intercepts.size):
+            inputs[d] = choice
+            total = effects.intercepts[choice] + walk(effects.forest, inputs)
+            for j in range(d):
+                total += read_row(effects.tables[choice, j], inputs[j])
+            out[i, choice] = total
 
 
 @jit

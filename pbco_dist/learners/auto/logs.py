@@ -1,23 +1,26 @@
 """Learning from a log: rounds that some other policy played.
 
 The log is thinned at random until it looks like auto's own play: symmetric around the current policy, and near it.
-After each refit it is thinned anew, around the better policy.
+After each refit it is thinned anew, around the better policy. Each knob keeps its own rounds.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats
+from pbco_dist.base.jit import Floats, Ints
 from pbco_dist.base.threads import one_quiet_thread
-from pbco_dist.learners.auto import belief, change
+from pbco_dist.learners.auto import belief, chain, change
 from pbco_dist.learners.auto.baseline import BLOCK
 from pbco_dist.learners.auto.belief import Belief
-from pbco_dist.learners.auto.history import Rounds
-from pbco_dist.learners.auto.player import FIRST_REFIT, NARROWEST, WIDEST, Player
+from pbco_dist.learners.auto.chain import Chain
+from pbco_dist.learners.auto.dial import FIRST_REFIT, NARROWEST, WIDEST, Link
+from pbco_dist.learners.auto.history import Plays
+from pbco_dist.learners.auto.player import Player
 from pbco_dist.logs.behaviour import Behaviour
 from pbco_dist.logs.log import Log
-from pbco_dist.logs.review import Reviewed
+from pbco_dist.logs.review import Review, Reviewed
 from pbco_dist.regression import plain
 from pbco_dist.regression.design import Design
 
@@ -36,41 +39,64 @@ _EDGE, _MOST_BEYOND = 0.005, 0.05  # the log's support ends at these quantiles, 
 
 
 class _Thinner:
-    def __init__(self, player: Player, log: Log, played: Behaviour) -> None:
-        self._log, self._played = log, played
-        self._numbers, self._luck = player.count + 1.0 + np.arange(len(log.losses)), player.rng.random(len(log.losses))
+    def __init__(self, player: Player, log: Log, played: list[Behaviour]) -> None:
+        self._log, self._played, self._dials = log, played, player.dials
+        self.actions = np.array([own.actions for own in played])
+        self._numbers, self._luck = (
+            _numbers(player, len(log.losses)),
+            player.rng.random(self.actions.shape),
+        )
 
-    def rows(self, around: Belief, most: int) -> Floats:
+    def rows(self, around: Chain, most: int) -> Floats:
         """For the history, from a sample of at most so many rounds."""
-        rows, played = slice(None, None, -(-len(self._luck) // most)), self._played
-        contexts, actions = np.ascontiguousarray(self._log.contexts[rows]), played.actions[rows]
+        rows = slice(None, None, -(-len(self._numbers) // most))
+        hinted = around.hinted(self._dials, np.ascontiguousarray(self._log.contexts[rows]), self.actions[:, rows])
+        found = [self._near(k, link, around.contexts_of(k, hinted), rows) for k, link in enumerate(around.links)]
+        mirrors, deviations, is_kept = (np.array(own) for own in zip(*found, strict=True))
+        return self._table(rows, mirrors, np.maximum(deviations, NARROWEST) * is_kept)[is_kept.any(axis=0)]
+
+    def _near(self, place: int, around: Link, contexts: Floats, rows: slice) -> tuple[Floats, Floats, np.ndarray]:
+        """One knob's mirrors and deviations, and which rounds it keeps. Labels need no thinning."""
+        played, actions = self._played[place], self.actions[place, rows]
+        explores = played.explores[rows] | ~played.explores.any()
+        if not isinstance(around, Belief):
+            return actions, np.ones(len(actions)), explores
         (ideals, _, widths), reach = around.aim(contexts), _FURTHEST * played.spreads[rows]
         centres = ideals.clip(played.centres[rows] - reach, played.centres[rows] + reach)
         own = played.deviation * played.spreads[rows] / played.spreads.mean() + NARROWEST
         near = np.maximum(_OF_OWN * around.shape.unit * widths, _OF_LOG * own)
         mirrors = 2 * centres - actions
         symmetry = np.minimum((played.heights(mirrors, rows) + 1) / (played.heights(actions, rows) + 1), 1)
-        is_kept = self._luck[rows] < symmetry * np.exp(-(((actions - centres) / near) ** 2) / 2)
-        return self._table(rows, mirrors, np.minimum(near, own))[is_kept]
+        is_kept = self._luck[place, rows] < symmetry * np.exp(-(((actions - centres) / near) ** 2) / 2)
+        return mirrors, np.minimum(near, own), is_kept & explores
 
     def replayed(self) -> Floats:
         """Rounds that its own copies played look like its own already."""
-        played = self._played
-        is_far = np.abs(played.misses) > _FAR * played.spreads
-        mirrors = np.where(is_far, 1 - played.actions, played.centres - played.misses)
-        return self._table(slice(None), mirrors, np.where(is_far, WIDEST, played.spreads * np.sqrt(np.pi / 2)))
+        centres, spreads = (np.array([getattr(own, name) for own in self._played]) for name in ("centres", "spreads"))
+        is_far = np.abs(self.actions - centres) > _FAR * spreads
+        mirrors = np.where(is_far, 1 - self.actions, centres - (self.actions - centres))
+        return self._table(slice(None), mirrors, np.where(is_far, WIDEST, spreads * np.sqrt(np.pi / 2)).clip(NARROWEST))
 
     def _table(self, rows: slice, mirrors: Floats, deviations: Floats) -> Floats:
-        drawn = self._played.actions[rows], mirrors.clip(0, 1), np.maximum(deviations, NARROWEST)
-        told = self._log.losses[rows], 0 * mirrors, self._log.contexts[rows]
-        return np.column_stack([self._numbers[rows], *drawn, *told])
+        told = self._log.losses[rows], self._log.contexts[rows]
+        return Plays(self._numbers[rows], self.actions[:, rows], mirrors.clip(0, 1), deviations, *told).as_rows()
+
+
+def _numbers(player: Player, count: int) -> Floats:
+    return np.arange(player.count + 1, player.count + 1 + count, dtype=np.float64)
+
+
+def _in_unit_range(player: Player, log: Log) -> Floats:
+    return np.array([dial.actions.all_to_unit(own) for dial, own in zip(player.dials, log.actions.T, strict=True)])
 
 
 def _add_whole(player: Player, log: Log) -> None:
     """A short game's model takes any rounds as they are."""
-    count, actions = len(log.losses), player.actions.all_to_unit(log.actions)
-    numbers, spreads = player.count + 1.0 + np.arange(count), np.full(count, max(actions.std(), NARROWEST))
-    player.history.extend(np.column_stack([numbers, actions, actions, spreads, log.losses, 0 * actions, log.contexts]))
+    count, actions = len(log.losses), _in_unit_range(player, log)
+    numbers, spreads = _numbers(player, count), actions.std(axis=1).clip(NARROWEST)
+    player.history.extend(
+        Plays(numbers, actions, actions, np.outer(spreads, numbers**0), log.losses, log.contexts).as_rows()
+    )
     player.count, player.observed = player.count + count, player.observed + count
     player.adopt(player.latest())
 
@@ -79,52 +105,78 @@ def most_rounds(width: int) -> int:
     return min(_STAGES[-1][0], _MOST_VALUES // max(width, 1))
 
 
-def guess(player: Player, log: Log) -> Floats | None:
-    """Where its own copies would have centred their actions, if the log's lie about as near to that as theirs would."""
-    if not isinstance(model := player.model, Belief) or player.observed < FIRST_REFIT:
-        return None
-    (ideals, _, widths), played = model.aim(log.contexts), player.actions.all_to_unit(log.actions)
-    is_near = np.median(np.abs(played - ideals.clip(0, 1)) / widths) < 2 * model.shape.unit
-    return ideals.clip(0, 1) if is_near else None
+def guesses(player: Player, log: Log) -> list[Floats | None]:
+    """By knob: where its own copies would have centred their values, if the log's lie about as near as theirs would."""
+    found: list[Floats | None] = [None] * len(player.dials)
+    if isinstance(model := player.model, Chain) and player.observed >= FIRST_REFIT:
+        hinted = model.hinted(player.dials, log.contexts, played := _in_unit_range(player, log))
+        for place, link in enumerate(model.links):
+            if isinstance(link, Belief):
+                ideals, _, widths = link.aim(model.contexts_of(place, hinted))
+                if np.median(np.abs(played[place] - ideals.clip(0, 1)) / widths) < 2 * link.shape.unit:
+                    found[place] = ideals.clip(0, 1)
+    return found
 
 
 @one_quiet_thread()
-def learn(player: Player, reviewed: Reviewed) -> None:
-    count, levels, is_first = len(reviewed.log.losses), reviewed.actions.levels, player.observed < FIRST_REFIT
-    keeps_levels = is_first or player.levels
-    player.levels = sorted({*player.levels, *levels.tolist()}) if levels is not None and keeps_levels else []
+def learn(player: Player, reviewed: Review) -> None:
+    count, is_first = len(reviewed.log.losses), player.observed < FIRST_REFIT
+    for dial, own in zip(player.dials, reviewed.knobs, strict=True):
+        levels, keeps_levels = own.actions.levels, is_first or dial.levels
+        dial.levels = sorted({*dial.levels, *levels.tolist()}) if levels is not None and keeps_levels else []
     if player.is_short(count):
         _add_whole(player, reviewed.log)
         player.logged = player.observed
         return
-    explores = reviewed.behaviour.explores
+    explores = np.any([own.behaviour.explores for own in reviewed.knobs], axis=0)
     reviewed = reviewed.take(np.flatnonzero(explores | ~explores.any())[-most_rounds(reviewed.log.contexts.shape[1]) :])
-    log, played, found = reviewed.log, reviewed.behaviour, player.belief()
-    if reviewed.actions.is_stepped:  # any draw that rounds to the action could have played it
-        played = replace(played, actions=player.rng.uniform(*reviewed.actions.cells(log.actions)))
+    log, found, is_enough = reviewed.log, player.chain(), len(reviewed.log.losses) >= FIRST_REFIT
+    played = [  # any draw that rounds to the action could have played it
+        replace(own.behaviour, actions=player.rng.uniform(*own.actions.cells(own.log.actions)))
+        if own.actions.is_stepped
+        else own.behaviour
+        for own in reviewed.knobs
+    ]
     player.history.widen(log.contexts.shape[1])
     thinner = _Thinner(player, log, played)
     player.count, player.observed = player.count + count, player.observed + count
-    if played.is_guessed and found.loss_unit:
+    if found.is_fitted and all(own.is_guessed or dial.size for dial, own in zip(player.dials, played, strict=True)):
         found, rows = _replay(player, found, thinner.replayed())
-    elif 0 < len(player.levels) <= _FEW_LEVELS and len(log.losses) >= FIRST_REFIT:
-        found = _best_levels(player, rows := thinner.replayed())
-        player.logged = player.observed
     else:
-        design = Design(log.contexts, player.label_flags(log.contexts))
-        deviation, is_new = min(max(played.deviation, _LEAST_DEVIATION), WIDEST), not found.loss_unit
-        if is_new and len(log.losses) >= FIRST_REFIT:
-            centre = plain.additive_fit(design, played.centres)
-            found = belief.following(design.knots, centre.table, centre.intercept, deviation)
-        found, rows = _settle(player, found, thinner, min(max(_WIDENING * deviation, found.shape.unit), WIDEST))
-        if is_first and len(log.losses) >= FIRST_REFIT and not reviewed.actions.is_stepped:
-            found = _within_support(found, design, log, played)
+        if len(played) == 1 and 0 < len(player.dials[0].levels) <= _FEW_LEVELS and is_enough:
+            found = Chain((_best_levels(player, rows := thinner.replayed()),))
+        else:
+            deviations = [min(max(own.deviation, _LEAST_DEVIATION), WIDEST) for own in played]
+            if is_enough and not any(link.loss_unit for link in found.links):
+                found = _following(player, found, log, thinner.actions, [own.centres for own in played], deviations)
+            widest = np.maximum(_WIDENING * np.array(deviations), _deviations(found)).clip(0, WIDEST)
+            found, rows = _settle(player, found, thinner, widest.tolist())
+            if is_first and is_enough:
+                found = _within_support(player, found, reviewed, thinner.actions)
         player.logged = player.observed
     player.history.extend(rows)
     player.adopt(found)
 
 
-def _settle(player: Player, found: Belief, thinner: _Thinner, widest: float) -> tuple[Belief, Floats]:
+def _deviations(found: Chain) -> list[float]:
+    return [link.shape.unit if isinstance(link, Belief) else 0.0 for link in found.links]
+
+
+def _following(
+    player: Player, old: Chain, log: Log, actions: Floats, centres: Sequence[Floats | None], deviations: list[float]
+) -> Chain:
+    """Each knob that is a number plays around its `centres`, if it has any, and knows nothing of the loss."""
+
+    def make(place: int, contexts: Floats, is_label: Ints) -> Link:
+        if player.dials[place].size or (own := centres[place]) is None:
+            return old.links[place]
+        found = plain.additive_fit(design := Design(contexts, is_label), own)
+        return belief.following(design.knots, found.table, found.intercept, deviations[place])
+
+    return chain.built(player.dials, log.contexts, player.label_flags(log.contexts), actions, make)
+
+
+def _settle(player: Player, found: Chain, thinner: _Thinner, widest: list[float]) -> tuple[Chain, Floats]:
     own = player.history.in_order()
     for size, refits in _STAGES:
         # While the policy is far off, its errors would pass for noise, drift and interactions.
@@ -132,55 +184,62 @@ def _settle(player: Player, found: Belief, thinner: _Thinner, widest: float) -> 
         parts = player.settings.parts._replace(forgetting=False, **late)
         for _ in range(refits):
             rows = thinner.rows(found, size)
-            rounds = Rounds.of(np.vstack([own[:: 1 + len(own) // size], rows]))
-            found = player.refitted(found._replace(rows_at_trees=0), rounds, parts, widest)
+            plays = player.plays(np.vstack([own[:: 1 + len(own) // size], rows]))
+            found = player.refitted(found.with_numbers(rows_at_trees=0), plays, parts, widest)
     return found, rows
 
 
 def _best_levels(player: Player, rows: Floats) -> Belief:
     """So few levels show no shape, so each gets its own model of the loss."""
-    rounds = Rounds.of(np.vstack([player.history.in_order(), rows]))
-    actions, design = (
-        player.actions.on(np.array(player.levels)),
-        Design(rounds.contexts, player.label_flags(rounds.contexts)),
-    )
-    levels, played = np.unique(actions.rounded(rounds.actions), return_inverse=True)
+    rounds, (dial,) = player.plays(np.vstack([player.history.in_order(), rows])).knob(0), player.dials
+    design = Design(rounds.contexts, player.label_flags(rounds.contexts))
+    levels, played = np.unique(dial.actions.on(np.array(dial.levels)).rounded(rounds.actions), return_inverse=True)
     means = [plain.additive_fit(design, rounds.losses, played == own).fitted for own in range(len(levels))]
     best = plain.additive_fit(design, levels[np.argmin(means, axis=0)])
     return belief.following(design.knots, best.table, best.intercept, WIDEST * np.ptp(levels) / len(levels) + NARROWEST)
 
 
-def _within_support(found: Belief, design: Design, log: Log, played: Behaviour) -> Belief:
+def _within_support(player: Player, found: Chain, reviewed: Review, actions: Floats) -> Chain:
     """A policy that leaves the log's actions behind in many contexts is drawn back to where the log did best."""
-    ideals = found.greedy(log.contexts).clip(0, 1)
+    hinted = found.hinted(player.dials, reviewed.log.contexts, actions)
+    centres: list[Floats | None] = []
+    for place, (link, own) in enumerate(zip(found.links, reviewed.knobs, strict=True)):
+        ideals = link.greedy(found.contexts_of(place, hinted)).clip(0, 1)
+        inside = None if own.actions.is_stepped else _drawn_back(ideals, own)
+        # Once a knob has moved, its hints have, and so the later knobs are fitted to them anew.
+        centres.append(ideals if inside is None and any(own is not None for own in centres) else inside)
+    return _following(player, found, reviewed.log, actions, centres, _deviations(found))
+
+
+def _drawn_back(ideals: Floats, view: Reviewed) -> Floats | None:
+    log, played = view.log, view.behaviour
     beyond = np.abs(ideals - ideals.clip(played.bound(_EDGE), played.bound(1 - _EDGE))) if played.deviation else 0
     if np.mean(beyond > played.spreads / 2) <= _MOST_BEYOND:
-        return found
+        return None
     moves = ideals.clip(played.bound(4 * _EDGE), played.bound(1 - 4 * _EDGE)) - played.centres
-    residuals = log.losses - plain.additive_fit(design, log.losses).fitted
+    residuals = log.losses - plain.additive_fit(Design(log.contexts, view.is_label), log.losses).fitted
     rarities = 1 / (played.heights(played.actions, slice(None)) + 1)
 
     def loss_near(share: float) -> float:
         nearness = np.exp(-2 * ((played.misses - share * moves) / played.spreads) ** 2)
         return float(np.average(residuals, weights=nearness * rarities + 1e-300))
 
-    inside = plain.additive_fit(design, played.centres + min(np.linspace(0, 1, 5), key=loss_near) * moves)
-    return belief.following(design.knots, inside.table, inside.intercept, found.shape.unit)
+    return played.centres + min(np.linspace(0, 1, 5), key=loss_near) * moves
 
 
-def _replay(player: Player, found: Belief, rows: Floats) -> tuple[Belief, Floats]:
+def _replay(player: Player, found: Chain, rows: Floats) -> tuple[Chain, Floats]:
     """As in live play, a jump of the losses ends the history, and the next rounds explore widely.
 
     Copies change their exploration only once a log, so here a jump in a small part of the contexts is enough.
     """
-    late = Rounds.of(rows[-max(len(rows) // 4, BLOCK) :])
-    (means, deviations), is_near = found.expect(late.contexts, late.actions), late.deviations < WIDEST
+    late = player.plays(rows[-max(len(rows) // 4, BLOCK) :])
+    (means, deviations), is_near = found.expect(player.dials, late), (late.deviations != WIDEST).all(axis=0)
     if player.settings.parts.forgetting and (count := np.count_nonzero(is_near)) >= BLOCK:
         share = min(_JUMPED + 1 / np.sqrt(count), 0.5)
         if change.has_jumped((late.losses - means)[is_near], deviations[is_near], 0.0, share):
             return player.restarted(found), rows[:0]
     history, before = np.vstack([player.history.in_order(), rows]), found.last_number
     for _ in range(_REPLAYS):
-        rounds = Rounds.of(history[history[:, 0] >= found.first_number])
-        found = player.refitted(found._replace(last_number=before), rounds)
+        plays = player.plays(history[history[:, 0] >= found.first_number])
+        found = player.refitted(found.with_numbers(last_number=before), plays)
     return found, rows

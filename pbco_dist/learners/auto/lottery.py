@@ -18,6 +18,14 @@ def within(value: float, low: float, high: float) -> float:
     return low if value < low else high if value > high else value
 
 
+def spread_out(count: int, place: int, knobs: int) -> float:
+    """One coordinate of a sequence of points that covers the unit cube evenly. For one knob, golden steps."""
+    root = 2.0
+    for _ in range(60):
+        root = (1 + root) ** (1 / (knobs + 1))
+    return (0.5 + count / root ** (place + 1)) % 1
+
+
 class Lottery(NamedTuple):
     """The bins split `low` to `high` evenly, and `share` is the sum of their chances. The Gaussian has the rest."""
 

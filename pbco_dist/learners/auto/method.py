@@ -22,9 +22,10 @@ from pbco_dist.regression.design import SAMPLE, Design, sampled
 from pbco_dist.regression.kernels import Forest
 from pbco_dist.regression.shape import Shape, Spots
 
-_ROWS_FOR_CURVES, _ROWS_FOR_SCALE, _ROWS_FOR_TREES = 100, 500, 1000
+_ROWS_FOR_CURVES, _ROWS_FOR_SCALE, ROWS_FOR_TREES = 100, 500, 1000
 _ASTRAY = 100  # a model that is so many times the losses' span is dropped
 _CAPPED = 3  # so many of the largest losses, and of the smallest, count as the next one: they may be freaks
+_TRUSTED = 0.5  # a round with less trust proves nothing of a far action
 _NEARBY = 0.2  # of the action range
 
 
@@ -47,6 +48,19 @@ class Limits(NamedTuple):
     reach: float  # of the search, from the policy
 
 
+class Setup(NamedTuple):
+    """The circumstances of a refit. The chain fills in those from `former` on."""
+
+    experience: float  # how many losses it has had, less for losses that decisions share
+    is_shared: bool
+    widest: float
+    former: Floats = np.empty((0, 0))  # the rounds' contexts as the old model knows them
+    trust: Floats | float = 1.0  # each round's weight
+    others: Floats | float = 0.0  # the other knobs' regrets, which were taken off the losses
+    hints: int = 0  # how many of the contexts' first columns are earlier knobs' distances from their ideals
+    knobs: int = 1
+
+
 class _Fit(NamedTuple):
     """The model's terms at each round of the history. Losses are standardised, so that their unit does not matter."""
 
@@ -58,6 +72,7 @@ class _Fit(NamedTuple):
     baselines: Floats
     levels: Floats
     relevance: Floats
+    trust: Floats | float
 
     @property
     def heights(self) -> Floats:
@@ -74,10 +89,10 @@ class _Fit(NamedTuple):
 
     def aimed(self, aims: Aims) -> "_Fit":
         spots = aims.spots(self.shape, self.rounds.actions)
-        return self._replace(aims=aims, spots=spots, relevance=_relevance(self.rounds, aims.ideals))
+        return self._replace(aims=aims, spots=spots, relevance=self.trust * _relevance(self.rounds, aims.ideals))
 
 
-def refit(old: Belief, rounds: Rounds, is_label: Ints, parts: Parts, limits: Limits) -> Belief:
+def refit(old: Belief, rounds: Rounds, is_label: Ints, parts: Parts, limits: Limits, setup: Setup) -> Belief:
     losses, count = capped(rounds.losses), len(rounds.losses)
     if not np.ptp(losses) > 1e-150:  # nothing to go by, so it looks further
         far = even_doubts(old.policy.knots, float(parts.search and limits.reach >= 1))
@@ -85,11 +100,14 @@ def refit(old: Belief, rounds: Rounds, is_label: Ints, parts: Parts, limits: Lim
     origin = float(losses.mean())
     unit = float(np.abs(losses - origin).mean())
     design, curves = Design(rounds.contexts, is_label), parts.curves and count >= _ROWS_FOR_CURVES
-    fit = _carry_over(old, rounds._replace(losses=(losses - origin) / unit), design, origin, unit)
+    fit = _carry_over(old, rounds._replace(losses=(losses - origin) / unit), design, origin, unit, setup)
 
-    # 1. What the action does not explain: the time, the size of the noise, and the context.
+    # 1. What the action does not explain: the time, the size of the noise, and the context. The noise that other
+    # knobs' draws cause says nothing of this one's stakes, so their hints are left out of the scale.
     fit = _fit_shape(_fit_levels(fit) if parts.baseline and old.loss_unit else fit)
-    fit, log_scale, stretch = _fit_scale(fit, old.policy.stretch, parts.noise_scale, curves)
+    fit, log_scale, stretch = _fit_scale(
+        fit, design.without(setup.hints), old.policy.stretch, parts.noise_scale, curves
+    )
     fit, by_context = _fit_baseline(fit, parts.baseline, curves)
     fit = _fit_shape(fit)
 
@@ -99,16 +117,20 @@ def refit(old: Belief, rounds: Rounds, is_label: Ints, parts: Parts, limits: Lim
     outdated, rise = 0, 0.0
     if parts.forgetting:
         levels, new = fit.levels / fit.aims.scales, int(np.count_nonzero(rounds.numbers > old.last_number))
-        outdated, rise = change.review(design, steps, residuals, fit.variances, levels, fit.relevance, new)
+        outdated, rise = change.review(
+            design, steps, residuals, fit.variances, levels, fit.relevance, new, setup.others / unit / fit.aims.scales
+        )
 
     # 3. The new ideal: a step downhill, or a leap to a far action that has proved better.
-    groups, downhill, gaps = Groups.of(design), ideal.damped(steps, fit.aims), None
+    groups, downhill, gaps = Groups.of(design, setup.hints), ideal.damped(steps, fit.aims), None
     if parts.search:
-        gaps = search.compare(groups, before, rounds.actions, fit.heights, fit.baselines / fit.aims.scales, residuals)
+        rows = np.flatnonzero(fit.trust > _TRUSTED) if np.ndim(fit.trust) else slice(None)
+        told = before, rounds.actions, fit.heights, fit.baselines / fit.aims.scales, residuals
+        gaps = search.compare(groups.take(rows), *(own[rows] for own in told))
     leap = search.redirected(downhill, gaps, groups, before) if gaps else None
     is_free, tried_at = bool(len(old.policy.forest.roots) or leap), min(old.rows_at_trees, count)
     # Trees that did not help are tried again when the history has doubled.
-    tries_trees = parts.trees and (is_free or count >= max(2 * tried_at, _ROWS_FOR_TREES))
+    tries_trees = parts.trees and (is_free or count >= max(2 * tried_at, ROWS_FOR_TREES))
     fit, found, forest = _fit_ideal(fit, leap or downhill, curves, tries_trees, is_free)
     fit = _fit_shape(fit)
 
@@ -118,11 +140,13 @@ def refit(old: Belief, rounds: Rounds, is_label: Ints, parts: Parts, limits: Lim
     played, after = fit.shape.moved(near.offset, near.deviation), fit.aims.ideals + near.offset * fit.aims.widths
     unsure = exploration.doubts(groups, after, after - before, steps.weights, near.deviation * fit.aims.widths)
     size = float(np.abs(losses[count // 2 :]).mean()) / unit
-    hopes = search.plan(gaps, groups, after, played, size, limits.reach) if gaps else even_doubts(design.knots)[1:]
+    hopes = search.plan(gaps, groups, after, played, size, limits.reach, setup.knobs) if gaps else None
+    doubts = Doubts(unsure, *(hopes or even_doubts(design.knots)[1:]))
+    doubts.near[: setup.hints] = doubts.far[: setup.hints] = 0  # a hint makes no groups
 
     scale = log_scale.intercept, float(log_scale.fitted.min()), float(log_scale.fitted.max()), stretch
     policy = Policy(design.knots, found.table, log_scale.table, forest, found.intercept, *scale, near.offset)
-    return Belief(policy, by_context, played, Doubts(unsure, *hopes), near.lean, origin, unit, count)._replace(
+    return Belief(policy, by_context, played, doubts, near.lean, origin, unit, count)._replace(
         rows_at_trees=count if tries_trees else tried_at,
         first_number=max(old.first_number, float(rounds.numbers[outdated])),
         last_number=float(rounds.numbers[-1]),
@@ -143,14 +167,24 @@ def capped(losses: Floats, leeway: float = 0.0) -> Floats:
     return np.where(is_plausible, losses, losses.clip(low, ordered[-2] if is_real else high))
 
 
-def _carry_over(old: Belief, rounds: Rounds, design: Design, origin: float, unit: float) -> _Fit:
+def _carry_over(old: Belief, rounds: Rounds, design: Design, origin: float, unit: float, setup: Setup) -> _Fit:
     """The old belief at these rounds, in their unit."""
-    aims, ratio = old.aim(rounds.contexts), old.loss_unit / unit
+    aims, ratio = old.aim(setup.former), old.loss_unit / unit
     shift = (old.loss_origin - origin) / unit if ratio else 0.0
-    baselines = shift + ratio * old.baselines(rounds.contexts, aims.scales)
+    baselines = shift + ratio * old.baselines(setup.former, aims.scales)
     found = old.shape._replace(means=ratio * old.shape.means)
     spots, levels = aims.spots(found, rounds.actions), np.zeros(len(baselines))
-    fit = _Fit(rounds, design, aims, spots, found, baselines, levels, _relevance(rounds, aims.ideals))
+    fit = _Fit(
+        rounds,
+        design,
+        aims,
+        spots,
+        found,
+        baselines,
+        levels,
+        setup.trust * _relevance(rounds, aims.ideals),
+        setup.trust,
+    )
     # Where actions go with time, as one price a day does, level and shape can cancel each other and grow without end.
     if np.abs(found.means[spots.below]).mean() + np.abs(baselines).mean() < _ASTRAY * np.ptp(rounds.losses):
         return fit
@@ -173,18 +207,18 @@ def _fit_shape(fit: _Fit) -> _Fit:
     """A round that was centred far from the present ideal counts less: only its draw was random, not its centre."""
     rounds = fit.rounds
     off_centre = ((rounds.actions + rounds.mirrors) / 2 - fit.aims.ideals) / rounds.deviations
-    found = shape.refit(fit.shape, fit.spots, fit.heights, 1 / (1 + off_centre**2))
+    found = shape.refit(fit.shape, fit.spots, fit.heights, fit.trust / (1 + off_centre**2))
     # It is kept at 0 where the action is the ideal, so that a change of the scale leaves the baseline true.
     height = found.means[len(shape.NODES) // 2]
     found = found._replace(means=found.means - height)
     return fit._replace(shape=found, baselines=fit.baselines + height * fit.aims.scales)
 
 
-def _fit_scale(fit: _Fit, stretch: float, is_on: bool, curves: bool) -> tuple[_Fit, Additive, float]:
+def _fit_scale(fit: _Fit, design: Design, stretch: float, is_on: bool, curves: bool) -> tuple[_Fit, Additive, float]:
     count, found = len(fit.levels), additive.zero(fit.design)
     if is_on and count >= _ROWS_FOR_SCALE:
         variances = fit.spots.read(fit.shape.variances)
-        found = noise_scale.fit(fit.design, fit.residuals, variances, fit.aims.scales, fit.relevance, curves)
+        found = noise_scale.fit(design, fit.residuals, variances, fit.aims.scales, fit.relevance, curves)
     if not (found.fitted.any() or np.ptp(fit.aims.scales)):
         return fit, found, stretch
     ideals, scales, some = fit.aims.ideals, np.exp(found.fitted), sampled(count, 8 * SAMPLE)

@@ -3,12 +3,13 @@
     loss = baseline(x) + effect(x, action − slopes·x) + noise
 
 Both terms have a Matérn 5/2 covariance. The slopes let the best action follow the context, as the ideal does in a
-long game. They, the length scales and the variances are those of the largest posterior density.
+long game. With several knobs the action is a vector, in which a label is an indicator. The slopes, the length
+scales and the variances are those of the largest posterior density.
 """
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -26,6 +27,8 @@ _BLUR = 0.1  # an action whose bound is higher by this many deviations is e time
 _NEARLY_BEST = 0.3  # and one whose mean is higher by this many counts e times less as one of the best
 _RETUNING = 1.25  # the rounds grow by this factor between two searches for the parameters
 _ITERATIONS = 25  # of one search
+_SWEEPS = 2  # over the knobs, in the search for the best action
+_APART = 0.5  # a label's indicator, as a share of a number's range
 
 
 class _Parameters(NamedTuple):
@@ -33,30 +36,32 @@ class _Parameters(NamedTuple):
 
     baseline_rates: Floats
     effect_rates: Floats
-    slopes: Floats
-    action_rate: float
+    slopes: Floats  # by the action's column and by feature
+    action_rates: Floats
     baseline_variance: float
     effect_variance: float
     noise_variance: float
 
     @classmethod
-    def of(cls, scores: Floats) -> "_Parameters":
-        means, deviations = _prior(len(scores) // 3 - 1)
-        vector = means + deviations * scores
-        return cls(*vector[:-4].reshape(3, -1), *vector[-4:])
+    def of(cls, scores: Floats, columns: int = 1) -> "_Parameters":
+        width = (len(scores) - columns - 3) // (2 + columns)
+        means, deviations = _prior(width, columns)
+        by_feature, rates, variances = np.split(means + deviations * scores, [-3 - columns, -3])
+        by_feature = by_feature.reshape(2 + columns, width)
+        return cls(by_feature[0], by_feature[1], by_feature[2:], rates, *variances)
 
     def points(self, features: Floats, actions: Floats) -> tuple[Floats, Floats]:
         """For the baseline and for the effect, in length scales."""
-        along = (actions - features @ self.slopes) * math.exp(self.action_rate)
+        along = (actions - features @ self.slopes.T) * np.exp(self.action_rates)
         return features * np.exp(self.baseline_rates), np.column_stack([features * np.exp(self.effect_rates), along])
 
 
-def _prior(width: int) -> tuple[Floats, Floats]:
-    """The parameters' means and deviations. The more features there are, the less each is expected to matter."""
-    shrink = math.log(max(width, 1)) / 2
-    means = np.repeat([-1.5 - shrink, -1.5 - shrink, 0.0], width)
-    deviations = np.repeat([1.2, 1.2, 0.15 * math.exp(-shrink)], width)
-    return np.append(means, [1.4, -1.0, 0.0, -3.0]), np.append(deviations, [0.6, 2.0, 1.5, 3.0])
+def _prior(width: int, columns: int) -> tuple[Floats, Floats]:
+    """The parameters' means and deviations. The more features or knobs there are, the less each should matter."""
+    shrink, counts = math.log(max(width, 1)) / 2, [width, width, width * columns, columns, 1, 1, 1]
+    means = [-1.5 - shrink, -1.5 - shrink, 0.0, 1.4 - 0.75 * math.log(columns), -1.0, 0.0, -3.0]
+    deviations = [1.2, 1.2, 0.15 * math.exp(-shrink), 0.6, 2.0, 1.5, 3.0]
+    return np.repeat(means, counts), np.repeat(deviations, counts)
 
 
 def _squares(first: Floats, second: Floats) -> Floats:
@@ -78,7 +83,7 @@ def _factor(covariances: Floats, own: _Parameters) -> Floats:
 
 def surprise(scores: Floats, features: Floats, actions: Floats, losses: Floats) -> tuple[float, Floats]:
     """Minus the log posterior density of parameters that lie `scores` deviations from their means, and its gradient."""
-    own = _Parameters.of(scores)
+    own, width = _Parameters.of(scores, actions.shape[1]), features.shape[1]
     points = own.points(features, actions)
     sizes = own.baseline_variance, own.effect_variance
     terms = [_matern(_squares(p, p), size) for p, size in zip(points, sizes, strict=True)]
@@ -90,21 +95,22 @@ def surprise(scores: Floats, features: Floats, actions: Floats, losses: Floats) 
     by_squares = [by_covariance * slope for _, slope in terms]
     pulls = [4 * (s.sum(axis=1)[:, None] * p - s @ p) for s, p in zip(by_squares, points, strict=True)]
     baseline_rates, effect_rates = ((pull * p).sum(axis=0) for pull, p in zip(pulls, points, strict=True))
-    slopes = -math.exp(own.action_rate) * pulls[1][:, -1] @ features
+    slopes = -(np.exp(own.action_rates) * pulls[1][:, width:]).T @ features
     variances = [*(np.vdot(by_covariance, k) for k, _ in terms), np.trace(by_covariance) * math.exp(own.noise_variance)]
-    gradient = np.concatenate([baseline_rates, effect_rates[:-1], slopes, effect_rates[-1:], variances])
+    gradient = np.concatenate([baseline_rates, effect_rates[:width], slopes.ravel(), effect_rates[width:], variances])
     value = losses @ weights / 2 + np.log(factor.diagonal()).sum() + scores @ scores / 2
-    return float(value), gradient * _prior(features.shape[1])[1] + scores
+    return float(value), gradient * _prior(width, actions.shape[1])[1] + scores
 
 
 @dataclass(frozen=True)
 class Process:
     contexts: Floats
     is_label: Ints
-    actions: Floats
+    actions: Floats  # by round and knob
     losses: Floats  # standardised
     scores: Floats  # the parameters, in deviations from their prior means
     tuned_rows: int  # from which they were found
+    sizes: Sequence[int] = (0,)  # how many labels each knob has, or 0 for a number
 
     @functools.cached_property
     def _design(self) -> Design:
@@ -119,31 +125,53 @@ class Process:
         kernels.expand(functions[columns, kinds], columns, places_of(knots, contexts), np.ones(count), out)
         return out
 
+    def columns(self, actions: Floats) -> Floats:
+        parts = (
+            _APART * np.eye(size)[np.rint(own * (size - 1)).astype(int)] if size else own
+            for own, size in zip(actions.T, self.sizes, strict=True)
+        )
+        return np.column_stack([*parts])
+
     @functools.cached_property
     def _solved(self) -> tuple[_Parameters, tuple[Floats, Floats], Floats, Floats]:
-        own = _Parameters.of(self.scores)
-        first, second = points = own.points(self.features(self.contexts), self.actions)
+        columns = self.columns(self.actions)
+        own = _Parameters.of(self.scores, columns.shape[1])
+        first, second = points = own.points(self.features(self.contexts), columns)
         baseline = _matern(_squares(first, first), own.baseline_variance)[0]
         factor = _factor(baseline + _matern(_squares(second, second), own.effect_variance)[0], own)
         return own, points, factor, linalg.cho_solve((factor, True), self.losses, check_finite=False)
 
-    def _with_rounds(self, features: Floats, actions: Floats) -> Floats:
-        """The effect's covariance between these actions in one context, and each round."""
-        own, (_, seen), _, _ = self._solved
-        points = own.points(np.tile(features, (len(actions), 1)), actions)[1]
-        squares = _squares(points[:1, :-1], seen[:, :-1]) + (points[:, -1:] - seen[:, -1]) ** 2
-        return _matern(squares, own.effect_variance)[0]
+    def _points(self, features: Floats, actions: Floats) -> Floats:
+        """Of the effect, for these actions in one context."""
+        return self._solved[0].points(np.tile(features, (len(actions), 1)), self.columns(actions))[1]
+
+    def means(self, features: Floats, actions: Floats) -> Floats:
+        """The effect of each action in one context."""
+        own, (_, seen), _, weights = self._solved
+        return _matern(_squares(self._points(features, actions), seen), own.effect_variance)[0] @ weights
+
+    def _grid(self, place: int, low: float, high: float) -> Floats:
+        size = self.sizes[place]
+        return np.linspace(low, high, round((high - low) * (size - 1)) + 1 if size else _CANDIDATES)
 
     def greedy(self, contexts: Floats) -> Floats:
-        """The action with the least mean loss, within the span of those that were tried."""
-        grid = np.linspace(self.actions.min(), self.actions.max(), _CANDIDATES)
-        return grid[[(self._with_rounds(row, grid) @ self._solved[3]).argmin() for row in self.features(contexts)]]
+        """By context and knob: the action with the least mean loss, within the span of those that were tried.
+
+        From the best that was tried, each knob in turn goes to its best value.
+        """
+        spans = enumerate(zip(self.actions.min(axis=0), self.actions.max(axis=0), strict=True))
+        grids, found = [self._grid(place, *span) for place, span in spans], np.empty((len(contexts), len(self.sizes)))
+        for best, row in zip(found, self.features(contexts), strict=True):
+            best[:] = self.actions[self.means(row, self.actions).argmin() if grids[1:] else 0]
+            for place in [*range(len(grids))] * min(len(grids), _SWEEPS):
+                best[place] = grids[place][self.means(row, _varied(best, place, grids[place])).argmin()]
+        return found
 
     def posterior(self, context: Floats, actions: Floats) -> tuple[Floats, Floats]:
         """The mean of each action's effect, and the deviation of its difference from the best actions'."""
-        own, _, factor, weights = self._solved
-        between = self._with_rounds(self.features(context[None])[0], actions)
-        prior = _matern(((actions[:, None] - actions) * math.exp(own.action_rate)) ** 2, own.effect_variance)[0]
+        own, (_, seen), factor, weights = self._solved
+        points = self._points(self.features(context[None])[0], actions)
+        between, prior = (_matern(_squares(points, other), own.effect_variance)[0] for other in (seen, points))
         means = between @ weights
         solved = linalg.solve_triangular(factor, between.T, lower=True, check_finite=False)
         covariance = prior - solved.T @ solved
@@ -152,25 +180,35 @@ class Process:
         variances = covariance.diagonal() - 2 * covariance @ rivals + rivals @ covariance @ rivals
         return means, np.sqrt(np.maximum(variances, 1e-12))
 
-    def lottery(self, context: Floats, low: float, high: float, rounded: Callable[[Floats], Floats]) -> Lottery:
-        """Actions from `low` to `high` are likely where the loss could be lowest."""
-        grid = np.linspace(low, high, _CANDIDATES)
-        means, deviations = self.posterior(context, rounded(grid))
+    def lottery(
+        self, context: Floats, action: Floats, place: int, low: float, high: float, rounded: Callable[[Floats], Floats]
+    ) -> Lottery:
+        """For one knob of an action. Its values from `low` to `high` are likely where the loss could be lowest."""
+        grid = self._grid(place, low, high)
+        means, deviations = self.posterior(context, _varied(action, place, rounded(grid)))
         bounds = means - _OPTIMISM * deviations
         chances = special.softmax(-bounds / (_BLUR * deviations[bounds.argmin()]))
-        half = max(grid[1] - grid[0], 1e-12) / 2
+        half = max((high - low) / max(len(grid) - 1, 1), 1e-12) / 2
         return Lottery(0.5, 1.0, chances.tolist(), 1.0, low - half, high + half)
 
 
-def refit(old: Process | None, contexts: Floats, actions: Floats, losses: Floats, is_label: Ints) -> Process:
+def _varied(action: Floats, place: int, values: Floats) -> Floats:
+    actions = np.tile(action, (len(values), 1))
+    actions[:, place] = values
+    return actions
+
+
+def refit(
+    old: Process | None, contexts: Floats, actions: Floats, losses: Floats, is_label: Ints, sizes: Sequence[int]
+) -> Process:
     losses = losses / np.abs(losses).max()  # first, so that no square overflows
-    new = Process(contexts, is_label, actions, (losses - losses.mean()) / losses.std(), np.zeros(0), len(losses))
-    features = new.features(contexts)
-    starts = [np.zeros(3 * features.shape[1] + 4)]
+    new = Process(contexts, is_label, actions, (losses - losses.mean()) / losses.std(), np.zeros(0), len(losses), sizes)
+    features, columns = new.features(contexts), new.columns(actions)
+    starts = [np.zeros(len(_prior(features.shape[1], columns.shape[1])[0]))]
     if old and len(old.scores) == len(starts[0]):
         if len(losses) < _RETUNING * old.tuned_rows:
             return replace(new, scores=old.scores, tuned_rows=old.tuned_rows)
         starts.append(old.scores)
     settings = {"jac": True, "bounds": [(-4, 4)] * len(starts[0]), "options": {"maxiter": _ITERATIONS}}
-    found = (optimize.minimize(surprise, own, (features, actions, new.losses), **settings) for own in starts)
+    found = (optimize.minimize(surprise, own, (features, columns, new.losses), **settings) for own in starts)
     return replace(new, scores=min(found, key=lambda own: own.fun).x)

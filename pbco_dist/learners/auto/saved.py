@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from pbco_dist.base.jit import Floats
 from pbco_dist.learners.auto.belief import BINS, Baseline, Belief, even_doubts, group_shape
-from pbco_dist.learners.auto.kernels import Doubts, Policy
+from pbco_dist.learners.auto.chain import Chain
+from pbco_dist.learners.auto.kernels import Doubts, Effects, Policy
+from pbco_dist.learners.auto.menu import Menu
 from pbco_dist.learners.auto.method import Parts
 from pbco_dist.learners.auto.process import Process
 from pbco_dist.regression.kernels import Forest, Knots
@@ -25,14 +28,26 @@ class FormerParts:
         return Parts(*switches[:5])
 
 
-def as_data(model: Belief | Process) -> dict[str, Any]:
-    return {"belief": model} if isinstance(model, Belief) else {"process": astuple(model)}
+def as_data(model: Chain | Process) -> dict[str, Any]:
+    if isinstance(model, Process):
+        return {"process": astuple(model)}
+    return {"chain": [{"menu" if isinstance(link, Menu) else "belief": link} for link in model.links]}
 
 
-def from_data(state: dict[str, Any]) -> Belief | Process:
-    """From nested lists, as an archive gives them back."""
+def from_data(state: dict[str, Any]) -> Chain | Process:
+    """From nested lists, as an archive gives them back. A learner from before chains has its one link at the top."""
     if "process" in state:
-        return Process(*state["process"])
+        contexts, is_label, actions, *rest = state["process"]
+        return Process(contexts, is_label, actions.reshape(len(actions), -1), *rest)
+    return Chain(tuple(_menu(*own["menu"]) if "menu" in own else _belief(own) for own in state.get("chain", [state])))
+
+
+def _menu(effects: list[Any], *rest: Any) -> Menu:
+    knots, tables, intercepts, forest = effects
+    return Menu(Effects(Knots(*knots), tables, intercepts, Forest(*forest)), *rest)
+
+
+def _belief(state: dict[str, Any]) -> Belief:
     policy, baseline, shape, doubts, *numbers = state.get("belief") or _from_revision_2(state["model"])
     (knots, ideal, log_scale, forest, *constants), (unit, means, variances, seen, clarity) = policy, shape
     return Belief(
@@ -51,25 +66,47 @@ def _from_revision_2(model: list[Any]) -> list[Any]:
     return [policy, baseline, shape, even_doubts(Knots(*knots)), 0.0, *model[4:10]]
 
 
-def require_whole(model: Belief | Process, width: int) -> None:
-    """`width` is that of the contexts."""
-    if not (_is_whole(model, width) if isinstance(model, Belief) else _is_whole_process(model, width)):
+def require_whole(model: Chain | Process, width: int, sizes: list[int]) -> None:
+    """`width` is that of the contexts, and `sizes` has each knob's number of labels."""
+    if isinstance(model, Process):
+        is_whole = list(model.sizes) == sizes and _is_whole_process(model, width)
+    else:
+        links = enumerate(zip(model.links, sizes, strict=True))
+        is_whole = all(_is_whole_link(link, width + place, size) for place, (link, size) in links)
+    if not is_whole:
         raise ValueError("its sizes disagree")
 
 
-def _is_whole(model: Belief, width: int) -> bool:
-    knots, forest = model.policy.knots, model.policy.forest
-    tables, size = (knots.values, model.policy.ideal, model.policy.log_scale, model.baseline.table), group_shape(knots)
-    nodes, splits = len(forest.feature), np.flatnonzero(forest.feature >= 0)
+def _is_whole_link(link: Belief | Menu, width: int, size: int) -> bool:
+    if isinstance(link, Menu):
+        knots, tables, intercepts, forest = link.effects
+        is_listed = intercepts.shape == (size,) == tables.shape[:1] and _are_floats(tables, intercepts)
+        return is_listed and _is_whole_regression(knots, [link.baseline, *tables], forest, width)
+    policy, groups = link.policy, group_shape(link.policy.knots)
+    return (
+        not size
+        and _is_whole_regression(
+            policy.knots, [policy.ideal, policy.log_scale, link.baseline.table], policy.forest, width
+        )
+        and _are_floats(*link.doubts)
+        and [own.shape for own in link.doubts] == [groups, (*groups, BINS), (BINS, BINS)]
+        and link.shape.means.shape == link.shape.variances.shape == NODES.shape
+    )
+
+
+def _are_floats(*arrays: Floats) -> bool:
+    return all(own.dtype == np.float64 and own.flags.c_contiguous for own in arrays)
+
+
+def _is_whole_regression(knots: Knots, tables: list[Floats], forest: Forest, width: int) -> bool:
+    size, nodes, splits = group_shape(knots), len(forest.feature), np.flatnonzero(forest.feature >= 0)
     wholes = knots.counts, knots.is_label, forest.roots, forest.feature, forest.left, forest.right
     return bool(
-        all(own.dtype == np.float64 and own.flags.c_contiguous for own in (*tables, forest.number, *model.doubts))
+        _are_floats(knots.values, *tables, forest.number)
         and all(own.dtype == np.int64 and own.ndim == 1 for own in wholes)
-        and {own.shape for own in tables} == {(len(knots.counts), size[1])}
+        and {own.shape for own in (knots.values, *tables)} == {(len(knots.counts), size[1])}
         and len(knots.counts) == len(knots.is_label) <= width
         and ((knots.counts >= 0) & (knots.counts + 2 <= size[1])).all()
-        and [own.shape for own in model.doubts] == [size, (*size, BINS), (BINS, BINS)]
-        and model.shape.means.shape == model.shape.variances.shape == NODES.shape
         and {own.shape for own in forest[1:]} == {(nodes,)}
         and ((forest.roots >= 0) & (forest.roots < nodes)).all()
         and (forest.feature <= len(knots.counts)).all()
@@ -78,6 +115,6 @@ def _is_whole(model: Belief, width: int) -> bool:
 
 
 def _is_whole_process(model: Process, width: int) -> bool:
-    count, features = model.features(model.contexts).shape
-    sizes = model.actions.shape, model.losses.shape, model.scores.shape
-    return len(model.is_label) <= width and sizes == ((count,), (count,), (3 * features + 4,))
+    (count, features), columns = model.features(model.contexts).shape, model.columns(model.actions).shape[1]
+    sizes = len(model.actions), model.losses.shape, model.scores.shape
+    return len(model.is_label) <= width and sizes == (count, (count,), ((2 + columns) * features + columns + 3,))

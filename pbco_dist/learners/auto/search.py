@@ -88,10 +88,13 @@ def redirected(given: Steps, gaps: Gaps, groups: Groups, ideals: Floats) -> Step
     return Steps(lengths, np.where(moves, given.weights.mean(), given.weights))
 
 
-def plan(gaps: Gaps, groups: Groups, ideals: Floats, found: Shape, size: float, reach: float) -> tuple[Floats, Floats]:
+def plan(
+    gaps: Gaps, groups: Groups, ideals: Floats, found: Shape, size: float, reach: float, knobs: int
+) -> tuple[Floats, Floats]:
     """The chance that each bin is better for each group, and how often a sure hope is tried: see `Doubts`.
 
     `size` is that of the policy's loss. No bin further than `reach` from the policy is tried.
+    The `knobs` share one budget.
     """
     scores, count = gaps.means / gaps.errors, len(ideals)
     hopes = (np.hypot(scores, 1) + scores).clip(_SUREST) ** -3  # odds, with a heavy tail, as the errors may be wrong
@@ -102,5 +105,5 @@ def plan(gaps: Gaps, groups: Groups, ideals: Floats, found: Shape, size: float, 
     rows = sampled(count, 256)
     wishes = groups.take(rows).read(hopes).max(axis=1).clip(0, 1) * is_open[bins_of(ideals[rows])]
     wanted = wishes.sum(axis=1).mean()
-    budget = _BUDGET * min(size, gaps.spread) / math.sqrt(count)
+    budget = _BUDGET * min(size, gaps.spread) / math.sqrt(count) / knobs
     return hopes, is_open * np.minimum(budget / (wanted * costs + 1e-300), 1.0)

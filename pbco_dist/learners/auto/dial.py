@@ -1,0 +1,118 @@
+"""One knob in play: how far it may explore, the lottery that it is drawn from, and the limits of its refit."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from pbco_dist.base.jit import Floats, Ints, entry
+from pbco_dist.learners.auto import belief, ideal, kernels, menu, method
+from pbco_dist.learners.auto.belief import BINS, Belief
+from pbco_dist.learners.auto.history import Rounds
+from pbco_dist.learners.auto.lottery import Lottery, within
+from pbco_dist.learners.auto.menu import Menu
+from pbco_dist.learners.auto.method import Limits, Parts, Setup
+from pbco_dist.problem.actions import Range
+from pbco_dist.problem.knobs import Knob
+from pbco_dist.regression.additive import EVIDENCE
+
+Link = Belief | Menu  # a knob's part of the model
+
+# Deviations of the exploration, as shares of the action range.
+WIDEST, NARROWEST = 0.3, 1e-6
+NEAR_INITIAL, _GENTLE_ROUNDS = 0.01, 10  # from `initial`, the deviation grows at most as √(1 + losses / the second)
+_STEP_DEVIATION = 0.22  # the least, in steps: a neighbour is then tried at least once in 50 rounds
+# Few losses can look more certain than they are, so after n a knob the deviation is at least _AT_FIRST / n^_HASTE.
+_AT_FIRST, _HASTE = 2.3, 1.3
+FIRST_REFIT = 8  # losses
+
+
+@functools.cache
+def _compiled_survey() -> Any:
+    first, matrix, vector = belief.start(0.0, 1.0), np.empty((2, 3)), np.empty(1)
+    return entry(kernels.survey, first.policy, first.doubts, matrix, vector, matrix, vector)
+
+
+@functools.cache
+def _compiled_rate() -> Any:
+    return entry(kernels.rate, menu.start(2).effects, np.empty((2, 3)), np.empty(1), np.empty((2, 3)))
+
+
+class Dial:
+    def __init__(self, knob: Knob) -> None:
+        self.actions, self.initial, self.size = (
+            knob.actions,
+            knob.initial,
+            len(knob.labels),
+        )  # the size of a number is 0
+        self.levels: list[float] = []  # all that its logs played, if those were few
+
+    def start(self, deviation: float = NEAR_INITIAL) -> Link:
+        if self.size:
+            return menu.start(self.size, int(self.initial or 0))
+        return (
+            belief.start(0.5, 0.22)
+            if self.initial is None
+            else belief.start(self.actions.to_unit(self.initial), deviation)
+        )
+
+    def care(self, experience: float) -> float:
+        """The largest deviation that `initial` allows after so many losses. For labels, the chance of another one."""
+        return math.inf if self.initial is None else NEAR_INITIAL * math.sqrt(1 + experience / _GENTLE_ROUNDS)
+
+    def prepare(self, link: Link, experience: float) -> None:
+        """For `lottery`, whenever the link is new."""
+        self._care, self.widest = self.care(experience), min(self.care(experience), WIDEST)
+        if isinstance(link, Menu):
+            self._kernel, self._scratch = _compiled_rate(), (np.empty(len(link.baseline) + 1), np.empty((1, self.size)))
+        else:
+            self._kernel = _compiled_survey()
+            self._scratch = np.empty(len(link.policy.ideal) + 1), np.empty((1, 5)), np.empty(BINS)  # type: ignore[assignment]
+
+    def lottery(self, link: Link, x: Floats, low: float, high: float) -> tuple[Lottery, float]:
+        """Also gives the ideal."""
+        if isinstance(link, Menu):
+            self._kernel(link.effects, x[None], *self._scratch)
+            return menu.lottery(self._scratch[1][0].tolist(), link.boldness, EVIDENCE * self._care), 0.0
+        inputs, out, chances = self._scratch  # type: ignore[misc]
+        self._kernel(link.policy, link.doubts, x[None], inputs, out, chances)
+        ((ideal, _, width, doubt, share),) = out.tolist()
+        usual = link.shape.unit * width
+        deviation = within(usual if usual > doubt else doubt, 0.0, self.widest)
+        centre = within(ideal + link.lean * (deviation - usual), low, high)
+        if self.actions.is_stepped:
+            deviation = max(deviation, _STEP_DEVIATION * self.actions.step(centre))
+        return Lottery(centre, deviation, chances.tolist(), share), ideal
+
+    def hints(self, actions: Floats, ideals: Floats) -> Floats:
+        """What the later knobs are told of this one: its label, or how far from its ideal it was played."""
+        if self.size:
+            return self.actions.all_nearest(actions, self.actions.range)
+        return self.actions.rounded(actions) - ideals.clip(0, 1)
+
+    def hint(self, value: float, ideal: float) -> float:
+        """`hints` for one value, in the knob's own unit."""
+        return value if self.size else self.actions.to_unit(value) - within(ideal, 0.0, 1.0)
+
+    def greedy(self, ideals: Floats, allowed: Range, keeps_levels: bool) -> Floats:
+        """In the knob's own unit."""
+        levels = [own for own in self.levels if allowed[0] <= own == self.actions.snapped(own) <= allowed[1]]
+        return (self.actions.on(np.array(levels)) if levels and keeps_levels else self.actions).all_nearest(
+            ideals, allowed
+        )
+
+    def refit(self, old: Link, rounds: Rounds, is_label: Ints, parts: Parts, setup: Setup) -> Link:
+        count, care = len(rounds.losses), self.care(setup.experience)
+        if count < FIRST_REFIT:
+            return old
+        if isinstance(old, Menu):
+            return menu.refit(old, rounds, is_label, parts, setup)
+        if setup.is_shared and self.initial is not None and not ideal.shows_a_slope(rounds):
+            return self.start(care)._replace(rows=count)
+        narrowest, widest = max(NARROWEST, _AT_FIRST / (count / setup.knobs) ** _HASTE), min(setup.widest, care)
+        if self.actions.is_stepped:
+            narrowest = max(narrowest, _STEP_DEVIATION * self.actions.step(float(np.median(rounds.actions))))
+        return method.refit(
+            old, rounds, is_label, parts, Limits(min(narrowest, widest), widest, EVIDENCE * care), setup
+        )
