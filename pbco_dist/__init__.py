@@ -10,6 +10,7 @@ from pbco_dist.base.moved import keep_former_names as _keep_former_names
 
 if TYPE_CHECKING:
     from pbco_dist.analysis.policy import explain
+    from pbco_dist.analysis.results import open_results
     from pbco_dist.base.errors import DataWarning, InputError
     from pbco_dist.learners.decision import Decision
     from pbco_dist.library.checks import check_learner
@@ -31,6 +32,7 @@ __all__ = [
     "load_learner",
     "log_model",
     "make_learner",
+    "open_results",
     "simulate",
 ]
 
@@ -42,6 +44,7 @@ _HOMES = {
     "Learner": "library.learner",
     "check_learner": "library.checks",
     "explain": "analysis.policy",
+    "open_results": "analysis.results",
     "CellError": "simulation",
     "simulate": "simulation",
     "load": "store.loading",

@@ -1,14 +1,14 @@
 """A stored cell as matrices, by instance and then by recorded round."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from pbco_dist.store.rows import flat_keys
+from pbco_dist.store.rows import METRIC, flat_keys
 from pbco_dist.store.store import Record, Store
 
 # Below these, kexp's particles no longer stand for p_t. docs/algorithms.md has the measurements.
@@ -25,7 +25,7 @@ _PROVEN_ADVERSARIES = {
 }
 _MATRICES = {"regret": "regret", "loss": "cum_loss"}
 _FINALS = {"fixed": "best_fixed_loss", "oracle": "best_action_loss", "excess_risk": "excess_risk"}
-_COLUMNS = {
+_NAMES = {
     "instance",
     "t",
     *_MATRICES.values(),
@@ -34,6 +34,16 @@ _COLUMNS = {
     "least_sample_size",
     "acceptance_rate",
 }
+
+
+class _Columns:
+    """Those that are read."""
+
+    def __contains__(self, name: Any) -> bool:
+        return name in _NAMES or name.startswith(METRIC)
+
+
+_COLUMNS = _Columns()
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,7 @@ class Curves:
     searched: tuple[str, ...] = ()  # the keys that tuning chose
     warnings: tuple[str, ...] = ()
     is_superseded: bool = False
+    metrics: dict[str, np.ndarray] = field(default_factory=dict)  # the learner's own, by name
 
     @classmethod
     def of(cls, record: Record, table: pa.Table) -> "Curves":
@@ -83,6 +94,7 @@ class Curves:
             gap=float(matrix("comparator_gap").max()),
             searched=tuple(tuning.get("ranges", ())),
             warnings=(*tuning.get("notes", ()), *particles),
+            metrics={name.removeprefix(METRIC): matrix(name).copy() for name in found if name.startswith(METRIC)},
         )
 
     def first(self, count: int) -> "Curves":
@@ -90,7 +102,8 @@ class Curves:
         if self.instances[-1] < count:
             return self
         kept = self.instances < count
-        return replace(self, **{name: getattr(self, name)[kept] for name in ("instances", *_MATRICES, *_FINALS)})
+        rows = {name: getattr(self, name)[kept] for name in ("instances", *_MATRICES, *_FINALS)}
+        return replace(self, **rows, metrics={name: own[kept] for name, own in self.metrics.items()})
 
     @property
     def d(self) -> int:

@@ -1,14 +1,25 @@
 """Regret by round: the paper's six panels, and a panel for each problem."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from pbco_dist.analysis.curves import Curves, by_problem, group, rivals
 from pbco_dist.analysis.stats import is_clearly_positive
-from pbco_dist.analysis.style import COLOURS, Sheet, Style, draw_band, log_axis, nth_style, sheets, styler, text
+from pbco_dist.analysis.style import (
+    COLOURS,
+    PER_SHEET,
+    Sheet,
+    Style,
+    draw_band,
+    log_axis,
+    nth_style,
+    sheets,
+    styler,
+    text,
+)
 
 _PANELS = (("ogd", 0.75, "$t^{3/4}$"), ("kexp", 0.5, r"$\sqrt{t}$"), ("flaxman", 0.75, "$t^{3/4}$"))
 MOST_PROBLEMS = 48
@@ -76,6 +87,23 @@ def regret_curves(cells: list[Curves], apart: bool = True) -> list[Sheet]:
             f"By round{title}: means and 95% bands",
         )
     ]
+
+
+def metric_curves(cells: list[Curves], names: Sequence[str] = ()) -> Sheet | None:
+    """The learners' own quantities by round: a panel for each quantity and problem, as far as one sheet holds them."""
+    style = styler(cells)
+
+    def panel(axes: Any, shown: tuple[str, list[Curves]]) -> None:
+        name, same = shown
+        for cell, label, look in _lines(same, style):
+            draw_band(axes, cell.t, cell.metrics[name], look, label)
+        log_axis(axes.xaxis, same[0].t)
+        axes.set(title=text(same[0].title, 40), xlabel="round t", ylabel=text(name, 40))
+
+    names = names or sorted({name for cell in cells for name in cell.metrics})
+    having = ((name, [cell for cell in same if name in cell.metrics]) for same in by_problem(cells) for name in names)
+    panels = [own for own in having if own[1]][:PER_SHEET]
+    return sheets(panels, panel, "The learners' own quantities: means and 95% bands")[0] if panels else None
 
 
 def _lines(cells: list[Curves], style: Callable[[Curves], Style]) -> list[tuple[Curves, str, Style]]:

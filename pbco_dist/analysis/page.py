@@ -29,7 +29,7 @@ from pbco_dist.store.store import Store
 _MOST_ROWS = 1000
 _CONTENTS = "report/contents.json"
 _OUR_FILES = re.compile(
-    r"report/((paper|regret|by|trace)[\w.-]*\.(png|pdf)|(summary|exponents|comparisons)\.(csv|parquet))"
+    r"report/((paper|regret|by|trace|metrics)[\w.-]*\.(png|pdf)|(summary|exponents|comparisons)\.(csv|parquet))"
 )
 _HERE = Path(__file__).parent
 
@@ -110,6 +110,7 @@ def _drawn(store: Store, cells: list[Curves]) -> dict[str, bytes]:
         f"by-{re.sub(r'[^A-Za-z0-9_.]', '_', key)[:80]}": figure for key, figure in by_key.key_figures(cells).items()
     }
     drawn |= {f"regret-{number}": figure for number, figure in enumerate(figures.regret_curves(cells), 1)}
+    drawn["metrics"] = figures.metric_curves(cells)
     drawn["trace"] = traces.trace_figure(store, cells)
     files = {}
     for name, figure in drawn.items():

@@ -1,19 +1,22 @@
 """What `simulate` returns."""
 
 import base64
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from pbco_dist.base.errors import InputError, suggest
-from pbco_dist.store.loading import read_table
+from pbco_dist.store.loading import Location, read_table
+from pbco_dist.store.rows import METRIC
 from pbco_dist.store.store import Store
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-from pbco_dist.analysis import rows
+from pbco_dist.analysis import layout, rows, typeset
 from pbco_dist.analysis.curves import read_curves
 from pbco_dist.analysis.words import show, show_estimate
 
@@ -54,7 +57,12 @@ class Results:
         )
 
     def plot(self, what: str = "regret") -> "Figure":
-        """`"regret"` by round on up to 12 problems, `"trace"`, or final regret by a swept key, such as `"d"`."""
+        """A matplotlib figure for a quick look. `figure` makes one for print.
+
+        Args:
+            what: `"regret"` draws it by round, for up to 12 problems. `"metric.NAME"` does so for a learner's own
+                quantity, and `"trace"` shows single rounds. A swept key, such as `"d"`, draws final regret against it.
+        """
         from pbco_dist.analysis import by_key, figures, style, traces
 
         if not self._curves:
@@ -66,10 +74,94 @@ class Results:
             if not (figure := traces.trace_figure(self._store, self._curves)):
                 raise InputError("There is no trace to plot: pass trace=N to simulate().")
             return figure
+        metrics = {METRIC + name: name for cell in self._curves for name in cell.metrics}
+        if what in metrics and (figure := figures.metric_curves(self._curves, [metrics[what]])):
+            return figure
         drawn = by_key.key_figures(self._curves)
         if what not in drawn:
-            raise InputError(f"plot({what!r}): that is not a swept key. {suggest(what, [*drawn, 'regret', 'trace'])}")
+            known = [*drawn, *metrics, "regret", "trace"]
+            raise InputError(f"plot({what!r}): that is not a swept key. {suggest(what, known)}")
         return drawn[what]
+
+    def figure(
+        self,
+        path: Location | None = None,
+        *,
+        x: str = "t",
+        y: str | None = None,
+        by: str | Sequence[str] | None = "learner",
+        panels: str | Sequence[str] | None = None,
+        where: Mapping[str, Any] | None = None,
+        labels: Mapping[str, str] | None = None,
+        log: str | None = None,
+        width: str | float = "column",
+    ) -> "Figure":
+        """A matplotlib figure for print, of means and their 95% intervals. You can change it, and save it again.
+
+        Args:
+            path: A file to save it to. Its ending gives the format, such as `.pdf` or `.svg`.
+            x: `"t"` for the round, or a config key such as `"d"`, against which the last round is drawn.
+            y: `"regret"`, `"cum_loss"`, `"mean_loss"`, `"excess_risk"`, `"share_of_gain"` or `"metric.NAME"`.
+                By default the regret, or the mean loss where there is none.
+            by: The keys whose values get a line each. Any other key of the learner that varies is added.
+            panels: The keys whose values get a panel each. Any other key of the problem that varies is added.
+            where: Keeps only the cells whose keys have these values, as in `{"d": [5, 10]}`.
+            labels: Your own text for a learner, a key, a value or a quantity. It may hold math between dollar signs.
+                Lines are drawn in this order.
+            log: Which axes are logarithmic: `"x"`, `"y"`, `"xy"` or `""`. By default those that span a factor of 8.
+                An axis whose means are not all positive stays linear.
+            width: `"column"` (3.25 inches), `"page"` (6.75), or a number of inches.
+        """
+        from pbco_dist.analysis import printing
+
+        sheet = printing.draw(layout.selected(self._curves, where), x, y, by, panels, labels or {}, log, width)
+        if path is not None:
+            sheet.savefig(path)
+        return sheet
+
+    def latex(
+        self,
+        path: Location | None = None,
+        *,
+        y: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        labels: Mapping[str, str] | None = None,
+        learners_in: str = "rows",
+    ) -> str:
+        """A LaTeX `tabular` of each learner's mean on each problem, with its 95% interval. All text is escaped.
+
+        The best mean is bold. A dagger marks those that are not clearly worse, when compared game by game.
+
+        Args:
+            path: A file to save it to.
+            y: What is measured, as in `figure`.
+            where: Which cells to keep, as in `figure`.
+            labels: Your own text for a learner, a key or a value.
+            learners_in: `"rows"` or `"columns"`. The problems get the other.
+        """
+        grid = typeset.arrange(layout.selected(self._curves, where), y, labels or {}, learners_in)
+        return _saved(typeset.latex(grid), path)
+
+    def markdown(
+        self,
+        path: Location | None = None,
+        *,
+        y: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        labels: Mapping[str, str] | None = None,
+        learners_in: str = "rows",
+    ) -> str:
+        """The table of `latex`, in Markdown.
+
+        Args:
+            path: A file to save it to.
+            y: What is measured, as in `figure`.
+            where: Which cells to keep, as in `figure`.
+            labels: Your own text for a learner, a key or a value.
+            learners_in: `"rows"` or `"columns"`. The problems get the other.
+        """
+        grid = typeset.arrange(layout.selected(self._curves, where), y, labels or {}, learners_in)
+        return _saved(typeset.markdown(grid), path)
 
     @cached_property
     def _rows(self) -> list[dict[str, Any]]:
@@ -119,3 +211,21 @@ class Results:
         if self._curves and isinstance(figure := self.plot(), Sheet):
             html += f'<img alt="Regret by round" src="data:image/png;base64,{base64.b64encode(figure.png()).decode()}">'
         return html
+
+
+def _saved(text: str, path: Location | None) -> str:
+    if path is not None:
+        Path(path).write_text(text, "utf-8")
+    return text
+
+
+def open_results(output: Location) -> Results:
+    """The stored results of a sweep, as `simulate` would return them. Cells of older code or data are left out.
+
+    Args:
+        output: The sweep's output folder, or its object-store URI.
+    """
+    store = Store.existing(output)
+    if not (cells := {cell.id: int(cell.instances[-1]) + 1 for cell in read_curves(store) if not cell.is_superseded}):
+        raise InputError(f"{store.folder.shown} has no finished games yet.")
+    return Results(store, cells, [])

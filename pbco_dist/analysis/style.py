@@ -27,12 +27,13 @@ PER_SHEET = 12
 class Sheet(Figure):
     """A figure that a notebook shows, also when pyplot was never imported."""
 
-    def png(self) -> bytes:
+    def png(self, dpi: int = 100) -> bytes:
         buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=100)
+        self.savefig(buffer, format="png", dpi=dpi)
         return buffer.getvalue()
 
-    _repr_png_ = png
+    def _repr_png_(self) -> bytes:
+        return self.png()
 
 
 def text(label: str, width: int = 1000) -> str:

@@ -12,7 +12,7 @@ from pbco_dist.game.cell import Cell, Job, stretches
 from pbco_dist.store.checkpoints import Checkpoint
 
 _JOB_SECONDS = 2.0  # long against a job's overhead, and short against the end of a sweep
-_MOST_CELLS, _MOST_INSTANCES = 16, 64
+_MOST_CELLS, _MOST_INSTANCES, _MOST_BATCHED = 16, 64, 1024
 # Calls would take longer than a quick job's play, so several go to a worker in one call.
 _QUICK_SECONDS, _BUNDLE_SECONDS = 0.05, 0.4
 _CELL_SECONDS, _GAME_SECONDS = 2e-3, 1e-3  # to set up and to file, whatever the horizon
@@ -134,5 +134,7 @@ def _batch(cells: list[Cell], shape: Shape, options: Options) -> int:
         return 1
     seconds = sum(map(round_seconds, cells)) * cells[0].problem.setting.horizon
     size = sum(instance_bytes(cell, options.trace > 0) for cell in cells)
+    if cells[0].learner.is_batched:  # its round takes little longer for many games than for one
+        return max(int(min(SMALL_BYTES / size, _MOST_BATCHED)), 1)
     by_time = _MOST_INSTANCES if options.lockstep else _JOB_SECONDS / seconds  # in lockstep they share each message
     return max(int(min(by_time, SMALL_BYTES / size, _MOST_INSTANCES)), 1)

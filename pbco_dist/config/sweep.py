@@ -145,7 +145,7 @@ def sweep_of(axes: list[Axis], config_dir: Path | None = None) -> Sweep:
         cell = _make_cell(config, problems)
         if cell.id not in cells or cell.instances > cells[cell.id].instances:
             cells[cell.id] = cell
-        if options.keep_learners and cell.problem.setting.m > 1:
+        if options.keep_learners and cell.problem.setting.m > 1 and not cell.problem.setting.actions:
             raise InputError("keep_learners saves only learners with m=1: set it to false.")
         if options.keep_learners and (cell.has_custom_code or cell.learner.name not in ALGORITHMS):
             raise InputError("keep_learners saves only this package's own learners and models: set it to false.")

@@ -18,6 +18,7 @@ from pbco_dist.base.errors import InputError
 from pbco_dist.base.jit import Floats
 from pbco_dist.base.pickling import CannotSaveError
 from pbco_dist.base.streams import Key
+from pbco_dist.game.batch import Batch, Seat
 from pbco_dist.game.cell import Cell, Job
 from pbco_dist.game.opponent import NO_HINDSIGHT, Block, Hindsight, Opponent
 from pbco_dist.game.outcome import Failure, InterruptedPlayError, Outcome, Status
@@ -131,9 +132,10 @@ class Match:
     def _outcome(self, cell: str, games: list[Referee]) -> Outcome:
         marks, found = self._problem.recorded_rounds, self._hindsights
 
-        def stacked(rows: list[Floats | None]) -> Floats:
+        def stacked(rows: list[Any]) -> Floats:
             return np.array([np.full(len(marks), np.nan) if row is None else row for row in rows])
 
+        names = dict.fromkeys(name for game in games for name in game.metrics)
         cum_loss = np.array([game.score.recorded for game in games])
         regret = cum_loss - stacked([own.best for own in found])
         if not np.isfinite(cum_loss if found[0].best is None else regret).all():
@@ -151,19 +153,31 @@ class Match:
             health=[game.engine.health() for game in games if game.engine],
             learners=[game.saved_learner(self._problem.stage.encoder) for game in games if self._job.keep_learners],
             traces=list(self._traces[cell]),
+            metrics={name: stacked([game.metrics.get(name) for game in games]) for name in names},
         )
 
     def _open(self, cell: Cell, saved: dict[str, Any], build: Callable[[Cell, Key], Engine] | None) -> None:
         setting, traced = self._problem.setting, len(self._job.traced)
-        first = self._seat(cell, 0, build)
-        others = (self._seat(cell, index, build, first) for index in range(1, len(self._job.instances)))
-        self._games[cell.id] = [first, *others]
+        if cell.learner.is_batched:
+            self._games[cell.id] = [seat for batch in self._batches(cell) for seat in batch.seats]
+        else:
+            first = self._seat(cell, 0, build)
+            others = (self._seat(cell, index, build, first) for index in range(1, len(self._job.instances)))
+            self._games[cell.id] = [first, *others]
         self._traces[cell.id] = np.empty((traced, setting.horizon if traced else 0, self._width))
         if saved:
             for game, state in zip(self._games[cell.id], saved["games"][cell.id], strict=True):
                 game.restore(state)
             if traced:
                 self._traces[cell.id][:, : self.t] = saved["traces"][cell.id][:traced]
+
+    def _batches(self, cell: Cell) -> Iterator[Batch]:
+        """With random delays the games' losses do not come together, so each game is a batch of its own."""
+        problem, keys = self._problem, [Key(self._problem.seed, own) for own in self._job.instances]
+        size = 1 if problem.delay_jitter else len(keys)
+        for start in range(0, len(keys), size):
+            learner = cell.learner.build_batch(problem.setting, keys[start : start + size])
+            yield Batch(problem, learner, range(start, start + size))
 
     def _seat(
         self, cell: Cell, index: int, build: Callable[[Cell, Key], Engine] | None, like: Referee | None = None
@@ -186,7 +200,7 @@ class Match:
         for cell, games in list(self._games.items()):
             before = time.monotonic()
             with self._blaming(cell):
-                logs = [self._play_one(game, index, block) for index, game in enumerate(games)]
+                logs = self._play_all(games, block)
                 for trace, log, contexts in zip(self._traces[cell], logs, block.contexts, strict=False):
                     trace[self.t : self.t + count] = np.hstack([log, contexts])
                 if self._beside:
@@ -195,6 +209,11 @@ class Match:
         self.t += count
         affordable = count * _BLOCK_SECONDS / max(time.monotonic() - started, 1e-6)
         self._block = int(min(max(affordable, 1), 4 * self._block, self._longest))
+
+    def _play_all(self, games: list[Referee], block: Block) -> list[Floats]:
+        if batches := [game.batch for game in games if isinstance(game, Seat) and game.batch]:
+            return [log for batch in batches for log in batch.play(block, self._beside.streams if self._beside else [])]
+        return [self._play_one(game, index, block) for index, game in enumerate(games)]
 
     def _play_one(self, game: Referee, index: int, block: Block) -> Floats:
         contexts, targets, noise, delays = (array[index] for array in block)

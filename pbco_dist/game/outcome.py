@@ -24,6 +24,7 @@ class Outcome:
     health: list[dict[str, float]] = field(default_factory=list)  # what each learner says of its own game
     learners: list[bytes] = field(default_factory=list)
     traces: list[Floats] = field(default_factory=list)  # by round: action, loss, feedback, and then the context
+    metrics: dict[str, Floats] = field(default_factory=dict)  # the learner's own, by name
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ The compiled referee plays our learners a block at a time. The Python referee pl
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from pbco_dist.base.vector import add_scaled, set_scaled
 from pbco_dist.game.cell import Problem
 from pbco_dist.game.vectors import VectorPlayer
 from pbco_dist.learners.algorithm import decide, decide_all, observe, parameters
+from pbco_dist.learners.batched import read_metrics
 from pbco_dist.learners.decision import Decision
 from pbco_dist.library.engine import Engine
 from pbco_dist.library.learner import Learner
@@ -139,17 +140,25 @@ class Referee:
         self._m = problem.setting.m
         averaged = problem.setting.size + self._m if problem.holdout and has_weights else 0
         self.score = Score(marks, np.zeros(len(marks)), np.zeros(2, np.int64), np.zeros(2), np.zeros(averaged))
+        self.metrics: dict[str, list[float]] = {}  # the learner's own, at each recorded round
+
+    def note(self, t: int, metrics: Mapping[str, float]) -> None:
+        place = int(np.searchsorted(self.score.marks, t))
+        for name, value in metrics.items():
+            self.metrics.setdefault(name, [math.nan] * len(self.score.marks))[place] = float(value)
 
     def play(self, contexts: Floats, targets: Floats, noise: Floats, delays: Ints) -> Floats:
         """Returns the log: a row for each round."""
         raise NotImplementedError
 
     def snapshot(self) -> dict[str, Any]:
-        return {"score": {name: array.tolist() for name, array in self.score._asdict().items()}}
+        score = {name: array.tolist() for name, array in self.score._asdict().items()}
+        return {"score": score, "metrics": [*self.metrics.items()]}
 
     def restore(self, saved: dict[str, Any]) -> None:
         for name, array in self.score._asdict().items():
             array[...] = saved["score"][name]
+        self.metrics = dict(saved.get("metrics", ()))
 
     def saved_learner(self, encoder: Any) -> bytes:
         """Without open decisions: their feedback was due after the last round."""
@@ -208,7 +217,7 @@ class PythonReferee(Referee):
         super().__init__(problem, bool(problem.holdout) and hasattr(self._learner, "weights"))
         self._rules, self._reaction, self._d = problem.stage.rules, reaction, problem.setting.d
         self._due: dict[int, list[tuple[Any, float]]] = defaultdict(list)
-        self._record = entry(_record, self.score, 0.0, 0.0)
+        self._record, self._marks = entry(_record, self.score, 0.0, 0.0), frozenset(self.score.marks.tolist())
         self._t, self._knobs = 0, problem.setting.knobs() if problem.setting.actions else None
 
     @cached_property
@@ -281,6 +290,8 @@ class PythonReferee(Referee):
         for earlier, feedback in self._due.pop(self._t, ()):
             self._learner.observe(earlier, feedback)
         self._t += 1
+        if self._t in self._marks:
+            self.note(self._t, {name: own[0] for name, own in read_metrics(self._learner, 1).items()})
         return (action, loss, told) if self._m == 1 else (*action, loss, told)
 
     def snapshot(self) -> dict[str, Any]:

@@ -43,6 +43,14 @@ class Algorithm(Spec):
         """Whether a saved game goes on exactly. If not, an interrupted one starts again."""
         return True
 
+    @property
+    def is_batched(self) -> bool:
+        """Whether one object, from `build_batch`, plays many games."""
+        return False
+
+    def build_batch(self, setting: Setting, keys: list[Key]) -> Any:
+        raise NotImplementedError
+
     def search_ranges(self, setting: Setting) -> dict[str, SearchRange]:
         """What `tune` searches, unless the user says otherwise."""
         return {}

@@ -61,6 +61,10 @@ class Loss(Spec):
         _loss_values(self.shape(), actions.flatten(), targets.flatten(), out)
         return out.reshape(actions.shape)
 
+    def array_function(self) -> Callable[[Floats, Floats], Floats]:
+        """`values`, for many calls."""
+        return self.values
+
     def by_round(self, actions: Floats, targets: Floats) -> Floats:
         """A round with several actions has the sum of their losses."""
         found = self.values(actions, targets)
@@ -138,7 +142,10 @@ class CustomLoss(Custom, Loss):
         return lambda action, target: float(loss(action, target))
 
     def values(self, actions: Floats, targets: Floats) -> Floats:
-        return _on_arrays(self.create())(actions, targets)
+        return self.array_function()(actions, targets)
+
+    def array_function(self) -> Callable[[Floats, Floats], Floats]:
+        return _on_arrays(self.create())
 
     def slopes(self, actions: Floats, targets: Floats, smoothing: float) -> Floats:
         """Bisect for the s with s = ℓ′(a − smoothing·s), taking ℓ′ from differences."""

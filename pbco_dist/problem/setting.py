@@ -28,7 +28,7 @@ class Frame(NamedTuple):
 
 @dataclass(frozen=True)
 class Setting:
-    """Users' learners may rely on `d`, `m`, `horizon`, `size`, `action_range`, `actions`, `predict` and `gradient`."""
+    """docs/own-code.md lists what users' learners may rely on."""
 
     d: int
     horizon: int
@@ -40,6 +40,7 @@ class Setting:
     lipschitz: float  # L, for a unit of prediction
     m: int = 1  # actions a round. With several, w is an m × d matrix, row after row.
     actions: dict[str, dict[str, Any]] | None = None  # named knobs, if an action is a dict of m values
+    instances: int = 1  # the games that a batched learner plays at once
 
     @classmethod
     def derive(

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pbco_dist.game.cell import Cell
     from pbco_dist.game.outcome import Outcome
 
+METRIC = "metric."  # begins the column of a learner's own quantity
 _PACKAGES = (
     "pbco-dist",
     "numpy",
@@ -114,6 +115,7 @@ def make_table(record: Record, outcome: "Outcome") -> pa.Table:
     }
     for name in outcome.health[0] if outcome.health else ():
         later[name] = pa.array(np.repeat([own[name] for own in outcome.health], rounds), from_pandas=True)
+    later |= {METRIC + name: pa.array(own.ravel(), from_pandas=True) for name, own in outcome.metrics.items()}
     leading = {key: constant.pop(key) for key in ("cell", "learner", "adversary", "loss", "d", "horizon")}
     return pa.table({**leading, **measured, **constant, **later})
 

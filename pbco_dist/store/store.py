@@ -67,8 +67,9 @@ class Store:
 
     @contextlib.contextmanager
     def writing(
-        self, sweep: str | None, warn: Callable[[str], None], current: versions.Current | None = None
+        self, sweep: str | None, warn: Callable[[str], None], current: versions.Current | None = None, **notes: Any
     ) -> Iterator[None]:
+        """`notes` are kept in the marker."""
         with locked(self.folder, warn):
             self.folder.finish_writes()
             marker = None
@@ -82,7 +83,7 @@ class Store:
             if current := {**marker.get("current", {}), **(current or {})}:
                 marker["current"] = current
             # Written each time, which finds an unwritable or full output before any work is done.
-            self.folder.write(_MARKER, json.dumps({**marker, "sweep": sweep or marker["sweep"]}).encode())
+            self.folder.write(_MARKER, json.dumps({**marker, **notes, "sweep": sweep or marker["sweep"]}).encode())
             for below in (
                 ("cells", "checkpoints", "learners", "traces", "trials", "tuning") if self.folder.local else ()
             ):

@@ -19,6 +19,7 @@ from pbco_dist.store.store import Store
 from pbco_dist.sweep.stopping import Stop
 from pbco_dist.sweep.tuning import Tuner
 from pbco_dist.sweep.workers import Workers
+from pbco_dist.tracking.overview import overview_of
 from pbco_dist.tracking.runs import Runs
 from pbco_dist.tracking.tracker import Tracker
 
@@ -52,7 +53,8 @@ def run_sweep(
     current = versions.current_of(
         make_record(cell) for cell in sweep.cells if cell.classes or cell.problem.stage.data_digest
     )
-    with store.writing(sweep.name, watcher.warn, current):
+    notes = {"overview": overview_of(sweep.cells)} if sweep.tracking.enabled else {}
+    with store.writing(sweep.name, watcher.warn, current, **notes):
         ending.runs = Runs(store, sweep.tracking.uri, sweep.tracking.experiment) if sweep.tracking.enabled else None
         tracker = Tracker(ending.runs, sweep.tracking.timeout)
         workers.while_starting = tracker.begin

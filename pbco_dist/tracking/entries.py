@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from pbco_dist.analysis.curves import Curves
 from pbco_dist.analysis.stats import band
-from pbco_dist.store.rows import flat_keys
+from pbco_dist.store.rows import METRIC, flat_keys
 from pbco_dist.store.store import Record
 from pbco_dist.store.versions import versions_in
 
@@ -59,6 +59,7 @@ def final_metrics(record: Record, curves: Curves, moment: int) -> list[Metric]:
     series = dict(zip(("regret", "regret_low", "regret_high"), band(curves.regret), strict=True))
     series["cum_loss"] = curves.loss.mean(axis=0)
     series["mean_loss"] = series["cum_loss"] / curves.t
+    series |= {_safe(METRIC + name): own.mean(axis=0) for name, own in curves.metrics.items()}
     points = [
         (name, value, t)
         for name, values in series.items()

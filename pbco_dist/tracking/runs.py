@@ -15,6 +15,7 @@ from pbco_dist.store.store import Record, Store, to_ipc
 from pbco_dist.tracking import database, entries, view
 from pbco_dist.tracking.book import PARENT_TAG, Run, shared
 from pbco_dist.tracking.bulk import open_book
+from pbco_dist.tracking.overview import run_name
 
 OFFLINE = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
 # By default a dead server holds one call for minutes.
@@ -32,7 +33,7 @@ class Runs:
         self.is_embedded, self._is_thorough = uri is None, is_thorough
         self.uri = uri or database.database_uri(self.home)
         self.is_served = self.uri.startswith(("http://", "https://"))
-        self.experiment = ""
+        self.experiment, self._overview = "", self._marker.get("overview", {})
         self._runs: dict[str, Run] = {}
         os.environ.update(OFFLINE | {"MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true"})
         os.environ.update({key: value for key, value in _IMPATIENT.items() if key not in os.environ})
@@ -73,7 +74,7 @@ class Runs:
             assert found
         if not found.is_active:  # its name cannot be used for a new one
             book.client.restore_experiment(found.id)
-        for key, value in view.tags(self._view_tag).items():
+        for key, value in view.tags(self._view_tag, self._overview).items():
             if found.tags.get(key) != value:
                 book.client.set_experiment_tag(found.id, key, value)
         self.experiment = found.id
@@ -181,7 +182,7 @@ class Runs:
         cell = record["cell"]
         if cell not in self._runs:
             tags = {"pbco.cell": cell, "pbco.version": "current", PARENT_TAG: self._runs[_PARENT].id}
-            self._create(cell, record["labels"]["cell"], tags | entries.source_tags(record))
+            self._create(cell, run_name(record["labels"]["cell"], self._overview), tags | entries.source_tags(record))
         run = self._runs[cell]
         # A param can never change, and some can without changing the cell: a table's path, for one.
         if params := {key: value for key, value in entries.params(record).items() if key not in run.params}:

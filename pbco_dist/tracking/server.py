@@ -37,6 +37,8 @@ def serve(store: Store, uri: str | None, experiment: str, port: int | None, say:
         return 0
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     command = [sys.executable, "-m", "mlflow", "server", "--host", _HOST, "--port", str(port), "--workers", "1"]
+    # Under gunicorn it serves no Assistant, which would run commands for any client on this machine.
+    command += ["--gunicorn-opts", "--threads 4"]
     # Its job runners would be 15 more processes. In the environment a URI's password stays out of `ps`.
     settings = {**OFFLINE, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", "MLFLOW_BACKEND_STORE_URI": runs.uri}
     with tempfile.TemporaryFile("w+") as log, tempfile.TemporaryDirectory() as folder:

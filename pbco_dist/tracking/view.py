@@ -1,43 +1,56 @@
-"""The saved view of MLflow's UI that our link opens: an output's cells, their regret, and their curves."""
+"""The saved views of MLflow's UI that our links open: a table of an output's cells, and one problem's curves."""
 
 import json
+import re
 from typing import Any
 
-_COLUMNS = ("params.`learner`", "params.`d`", "params.`loss`", "metrics.`regret`", "metrics.`progress`")
-_SECTION = "pbco"
+from pbco_dist.tracking.overview import Overview
+
+_SECTION, _MOST_KEYS = "pbco", 6
+_METRICS = ("regret", "mean_loss", "progress")
 
 
 def page(experiment: str, store_tag: str, mode: str = "CHART") -> str:
     """`mode` is CHART or TABLE. Without `workflowType` the UI opens on its view for language models."""
-    query = f"workflowType=machine_learning&viewStateShareKey={_key(store_tag)}&compareRunsMode={mode}"
+    query = f"workflowType=machine_learning&viewStateShareKey={_key(store_tag, mode)}&compareRunsMode={mode}"
     return f"/#/experiments/{experiment}/runs?{query}"
 
 
-def tags(store_tag: str) -> dict[str, str]:
-    """The experiment's tag that holds the view."""
-    of_store = f"tags.`pbco.store` = '{store_tag}' AND " if store_tag else ""
+def tags(store_tag: str, overview: Overview) -> dict[str, str]:
+    """The experiment's tags that hold the views."""
+    cells = [f"tags.`pbco.store` = '{store_tag}'"] * bool(store_tag) + ["tags.`pbco.version` = 'current'"]
+    # A key or a value that could be taken for part of the query is left out.
+    focus = [f"params.`{key}` = '{own}'" for key, own in overview.get("focus", {}).items() if _is_plain(f"{key}{own}")]
+    keys = [key for key in overview.get("keys", ["learner", "d", "loss"]) if _is_plain(key)][:_MOST_KEYS]
     view = {
-        "searchFilter": of_store + "tags.`pbco.version` = 'current'",
-        # Running cells first. Sorted by time, the cells would be folded into their parent's row.
-        "orderByKey": "metrics.`progress`",
+        # Sorted by time, the cells would be folded into their parent's row.
+        "orderByKey": "metrics.`regret`",
         "orderByAsc": True,
-        "selectedColumns": _COLUMNS,
+        "selectedColumns": [*(f"params.`{key}`" for key in keys), *(f"metrics.`{own}`" for own in _METRICS)],
         "runsHiddenMode": "SHOW_ALL",
         "compareRunSections": [
-            {"uuid": _SECTION, "name": "Regret", "display": True, "isReordered": True, "columns": 3, "cardHeight": 600}
+            {"uuid": _SECTION, "name": "Regret", "display": True, "isReordered": True, "columns": 2, "cardHeight": 420}
         ],
         "compareRunCharts": [
-            _chart("BAR", "regret", "Final regret"),
             _chart("LINE", "regret", "Regret by round"),
+            _chart("BAR", "regret", "Final regret"),
+            _chart("LINE", "mean_loss", "Mean loss so far"),
             _chart("LINE", "live_loss", "Mean loss so far, during play"),
         ],
         "isAccordionReordered": True,
     }
-    return {f"mlflow.sharedViewState.{_key(store_tag)}": json.dumps(view)}
+    return {
+        f"mlflow.sharedViewState.{_key(store_tag, mode)}": json.dumps({**view, "searchFilter": " AND ".join(terms)})
+        for mode, terms in (("CHART", focus + cells), ("TABLE", cells))
+    }
 
 
-def _key(store_tag: str) -> str:
-    return f"pbco{store_tag[:8]}"
+def _is_plain(text: str) -> bool:
+    return bool(re.fullmatch(r"[\w.+-]+", text))
+
+
+def _key(store_tag: str, mode: str) -> str:
+    return f"pbco{store_tag[:8]}" + "table" * (mode == "TABLE")
 
 
 def _chart(kind: str, metric: str, title: str) -> dict[str, Any]:

@@ -1,0 +1,3 @@
+_target_: two_sided_batch.TwoSidedBatch
+rate: 0.1
+spread: 0.05
