@@ -27,14 +27,18 @@ class CellError(RuntimeError):
 
 
 def simulate(*, config_dir: str | os.PathLike[str] | None = None, **keys: Any) -> Results:
-    """Play learners on problems. Every key of the command line is a keyword, and a list sweeps over its items.
+    """Play learners on problems, and return the results.
 
-    A learner, adversary, loss or model is a name, a class, or a mapping of `name` and its keys. With `output`,
-    results are stored, reported and tracked as by the command, and a second call resumes. See docs/python.md.
+    Args:
+        config_dir: A folder of your own config files.
+        **keys: Any key of the command line, such as `learner`, `adversary`, `d`, `horizon` or `instances`. A list
+            sweeps over its items. A learner, adversary, loss or model is a name, a class, or a dict of `name` and
+            its keys. With `output`, results are stored, reported and tracked, and a second call resumes.
 
-    >>> results = simulate(learner=["zero", {"name": "ogd", "eta_scale": [1, 8]}], horizon=100, workers=0)
-    >>> sorted(results.summary()["learner"].to_pylist())
-    ['ogd', 'ogd(eta_scale=8)', 'zero']
+    Examples:
+        >>> results = simulate(learner=["zero", {"name": "ogd", "eta_scale": [1, 8]}], horizon=100, workers=0)
+        >>> sorted(results.summary()["learner"].to_pylist())
+        ['ogd', 'ogd(eta_scale=8)', 'zero']
     """
     if config_dir is not None and not isinstance(config_dir, str | os.PathLike):
         raise InputError(f"config_dir={config_dir!r}: should be a folder.")

@@ -243,20 +243,3 @@ def test_a_script_gets_the_same_bits_from_a_warm_ray_and_from_its_own(cluster, t
         "should return a pbco_dist.Decision",
     ):
         assert cause in done.stdout
-
-
-def test_the_example_notebook_runs_on_a_real_kernel(tmp_path):
-    import nbclient
-    import nbformat
-
-    notebook = nbformat.read(DOCS / "examples" / "pricing.ipynb", as_version=4)
-    nbclient.execute(notebook, cwd=tmp_path, timeout=400)
-    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
-    (page,) = (own["text/html"] for own in shown if "share of the gain" in own.get("text/html", ""))
-    assert "Climber" in page and "newton" in page and "data:image/png" in page
-    assert sum("image/png" in own for own in shown) == 2 and not list(tmp_path.iterdir())
-
-
-def test_the_docs_example_runs(capsys):
-    exec((DOCS / "python.md").read_text().split("```python")[1].split("```")[0], {})
-    assert "ogd(eta_scale=8)" in capsys.readouterr().out

@@ -9,5 +9,5 @@ hydra:
       tune: 8
       tune_instances: 1
       d: 4
-      horizon: 20000
+      horizon: 10000
       instances: 3

@@ -3,6 +3,7 @@
 The compression is real and is timed. The pieces come from Python's own library: source, byte code and binaries.
 """
 
+import sys
 import sysconfig
 import time
 import zlib
@@ -12,7 +13,7 @@ import numpy as np
 
 import pbco_dist
 
-ROUNDS, PIECE, DEFAULT = 12_000, 16_384, 6
+ROUNDS, PIECE, DEFAULT = int(sys.argv[1]) if sys.argv[1:] else 12_000, 16_384, 6
 rng = np.random.default_rng(0)
 library = Path(sysconfig.get_path("stdlib"))
 patterns = ("*.py", "__pycache__/*.pyc", "lib-dynload/*.so")

@@ -20,7 +20,7 @@ _NOTABLE, _OF_THE_FIRST = 0.005, 0.15  # a column's least importance: plain, and
 _ASSUMED = (
     "The rises are of the mean loss, if that knob alone took a random value among those tried, or its best fixed one.\n"
     "They come from the learner's own model, which knows far values only roughly. A knob's effect is `unclear` if\n"
-    "noise could explain it; its values may then be chance."
+    "noise could explain it, or if it is tiny beside the largest. Its values may then be chance."
 )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from pbco_dist.analysis import layout
 from pbco_dist.analysis.curves import Curves
@@ -80,8 +80,8 @@ def draw(
     columns = min(len(sheets), max(int(inches / 1.55), 1))
     rows, names = math.ceil(len(sheets) / columns), [name for name, _, _ in (*lines, *sheets)]
     columns = math.ceil(len(sheets) / rows)
-    in_legend = max(min(len(lines), int(inches / (0.55 + 0.058 * max(len(name) for name, _, _ in lines)))), 1)
-    height = rows * (min(0.62 * inches / columns, 2.0) + 0.45) + 0.15 * math.ceil(len(lines) / in_legend)
+    in_legend = max(min(len(lines), int(inches / (0.52 + 0.052 * max(len(name) for name, _, _ in lines)))), 1)
+    height = rows * (min(0.75 * inches / columns, 1.8) + 0.5) + 0.15 * math.ceil(len(lines) / in_legend)
     with matplotlib.rc_context(_LOOK | {"font.family": fonts_for([*names, *labels.values(), quantity.title, x])[0]}):
         sheet: Any = PrintSheet(figsize=(inches, height), layout="constrained")
         handles: dict[int, Any] = {}
@@ -113,6 +113,15 @@ def _style(number: int) -> Style:
         "linestyle": _DASHES[number % len(_DASHES)],
         "markerfacecolor": "white" if number % 2 else None,
     }
+
+
+def _log_ticks(axis: Any, low: float, high: float) -> None:
+    """Within a narrow span, the powers of ten alone would be too few to read values off."""
+    axis.set_minor_locator(NullLocator())
+    steps = (1, 2, 5) if high < 10 * low else (1, 3) if high < 50 * low else (1,)
+    axis.set_major_locator(LogLocator(subs=steps, numticks=6))
+    if len(steps) > 1:
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
 
 def _panel(
@@ -149,6 +158,7 @@ def _panel(
     for name, own in (("x", [] if is_listed else places), ("y", means)):
         if own and min(own) > 0 and (max(own) >= 8 * min(own) if log is None else name in log):
             axes.set(**{f"{name}scale": "log"})
+            _log_ticks(getattr(axes, f"{name}axis"), min(own), max(own))
     if axes.get_yscale() == "log":  # an interval that reaches 0 would stretch the axis
         axes.set_ylim(min(means) / 1.6, max(means) * 1.6)
     if 0 < len(ticks) <= 8 or is_listed:

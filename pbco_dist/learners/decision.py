@@ -14,13 +14,19 @@ from pbco_dist.base.errors import InputError
 class Decision:
     """An action, and all that the learner needs to learn from its loss later.
 
-    `probability` is set where the action had a chance of its own, `density` where it came from a
-    continuous distribution. For several knobs it is the product of theirs, and a density if any has one.
-    `memo`, `number` and `owner` are the learner's business, and so is
-    `chosen`, which shows whether the caller has changed `action`.
+    Args:
+        action: What to play: a number, a dict of knobs, or an array for several actions or several games.
+        context: The context that it was chosen for.
+        memo: Whatever else the learner wants back in `observe`.
+        density: The action's probability density, if it came from a continuous distribution. For several knobs it is
+            the product of their densities and probabilities.
+        probability: The action's probability, if it has no density.
+        number: Its place among the learner's decisions.
+        owner: The learner that made it.
+        chosen: The action as it was chosen, which shows whether the caller has changed `action`.
     """
 
-    action: Any  # a float, a dict of knobs, or with m > 1 an array
+    action: Any
     context: Any = None
     memo: Any = None
     density: float | None = None
@@ -50,6 +56,11 @@ class Decision:
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Decision":
+        """Undo `to_dict`.
+
+        Args:
+            values: What `to_dict` gave, also after a trip through JSON.
+        """
         try:
             fields = dict(values)
             version = fields.pop("format")

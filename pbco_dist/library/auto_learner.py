@@ -45,7 +45,6 @@ class AutoLearner(Learner):
         self._contexts, self._player.is_label = contexts, contexts.columns.is_label
 
     def act(self, x: Any = None, action_range: Any = None) -> Decision:
-        """Choose an action for a dict, a pandas row, a vector or no context, within `action_range` if that is given."""
         with self._lock:
             allowed = None if action_range is None else self._player.knobs.narrowed(action_range)
             kept, vector = self._contexts.one(x, True)

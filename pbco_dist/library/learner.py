@@ -70,7 +70,14 @@ class Learner:
         forks.follow(engine, self._lock)
 
     def act(self, x: Any, action_range: Any = None) -> Decision:
-        """Choose an action for a context of d numbers, or for a raw row if trained on a table."""
+        """Choose an action. The answer's `action` is what to play, and `observe` later takes the whole answer.
+
+        Args:
+            x: The context, as a vector of d numbers. auto also takes a dict, a pandas row, or no context. A learner
+                that was trained on a table takes one of its rows.
+            action_range: For auto, a narrower `(low, high)` for this call. With named knobs it is a dict, in which a
+                knob has such a pair or, if its choices have no order, the one choice to play.
+        """
         if action_range is not None:
             raise self._only_auto("take a range for one call")
         x, engine, memo = self._context(x, True), self._engine, np.zeros(self._memo_size)
@@ -101,7 +108,11 @@ class Learner:
     def observe(self, decision: Decision, loss: float, action: Any = None) -> None:
         """Learn from the loss of a decision: at any later time, in any order, and once.
 
-        If another action was played, pass it as `action`. auto learns from it, and the other learners refuse it.
+        Args:
+            decision: What `act` returned.
+            loss: A finite number, where lower is better.
+            action: What was played, if that was not the decision's action. auto learns from it, and the other
+                learners refuse it.
         """
         with self._lock:
             require_open(decision, self._engine)
@@ -118,13 +129,22 @@ class Learner:
             self._engine.open.remove(decision.number)
 
     def discard(self, decision: Decision) -> None:
-        """Give up on a decision whose loss will never come. An open one holds about 60 bytes."""
+        """Give up on a decision whose loss will never come. An open one holds about 60 bytes.
+
+        Args:
+            decision: What `act` returned.
+        """
         with self._lock:
             require_open(decision, self._book)
             self._book.open.remove(decision.number)
 
     def predict(self, x: Any) -> Any:
-        """The greedy action: no exploration, and no effect on the learner. For a table of contexts, an array."""
+        """The greedy action, which is the best one known. It has no exploration, and no effect on the learner.
+
+        Args:
+            x: A context, as for `act`, or a table of them. A table gives an array, or with named knobs a list of
+                dicts. auto also takes an `action_range`, as in `act`.
+        """
         if is_table(x) and self._engine.encoder is not None and (is_frame(x) or (len(x) and is_row(x[0]))):
             with self._lock:
                 contexts = self._engine.encoder.encode_table(x)
@@ -142,7 +162,12 @@ class Learner:
     def fit(self, contexts: Any, actions: Any, losses: Any, densities: Any = None, groups: Any = None) -> "Learner":
         """Learn from a log of any policy's rounds, oldest first. Only auto can.
 
-        Rounds with the same label in `groups`, such as a day, may share an action or a shock.
+        Args:
+            contexts: A pandas, polars or Arrow table, an array, a list of dicts, or None.
+            actions: What was played in each round. With named knobs, a table or a list of dicts.
+            losses: Each round's loss.
+            densities: Each action's density or probability, if it was logged.
+            groups: A label for each round, such as its day. Rounds with one label may share an action or a shock.
         """
         raise self._only_auto("learn from a log")
 
@@ -151,7 +176,14 @@ class Learner:
     ) -> "Estimate":
         """Estimate the greedy policy's mean loss from a log that it was not fitted to. Only auto can.
 
-        `policy` is another one to judge: a number, or a function from one context to an action.
+        Args:
+            contexts: As for `fit`.
+            actions: As for `fit`.
+            losses: As for `fit`.
+            densities: As for `fit`.
+            groups: As for `fit`.
+            policy: Another policy to judge: one action, a function from a context to its action, or an action for
+                each round.
         """
         raise self._only_auto("be judged on a log")
 
@@ -167,10 +199,15 @@ class Learner:
 
     @property
     def action_range(self) -> Any:
+        """The lowest and the highest action. With named knobs, a dict of each one's range or choices."""
         return self._setting.action_range
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the learner, open decisions included, so that `load_learner` continues it exactly."""
+        """Write the learner, open decisions included, so that `load_learner` continues it exactly.
+
+        Args:
+            path: The file. It is replaced in one step, so a reader never finds half of it.
+        """
         archive.write_atomically(Path(path), self._to_bytes())
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -52,19 +52,31 @@ def make_learner(
     context_norm: float = 1.0,
     **options: Any,
 ) -> Learner:
-    """A learner for contexts of `d` numbers and actions in `action_range`.
+    """A learner for your own program. `auto` needs only `action_range` or `actions`, and `newton` also `d`.
 
-    `auto` needs only the range, and `newton` also `d`. The paper's learners derive their parameters
-    from `horizon`, the kind of `loss`, the `model`, the `action_set` and `context_norm`, a bound on
-    ‖x‖. `options` are the keys of the learner's config, such as `initial` or `eta_scale`.
+    Args:
+        name: `auto`, `newton`, or one of the paper's: `ogd`, `kexp`, `optpbco`, `flaxman` and `zero`.
+        d: How many numbers a context has. Leave it out to give auto dicts.
+        horizon: How many rounds you expect. The paper's learners need it. Up to 500, auto uses its model for short
+            games.
+        seed: Of the learner's random draws.
+        action_range: The lowest and the highest action.
+        actions: For auto, named knobs instead of one number. Each name has `(low, high)`, or a dict with `range` or
+            `choices`, and perhaps `scale`, `integer`, `step` and `initial`. An action is then a dict.
+        loss: The kind of loss, from which the paper's learners take bounds on it and on its slope.
+        model: How their parameters and a context make an action.
+        action_set: The parameters that they may use. Like the last two it is a name, or a dict with `name` and keys.
+        context_norm: A bound on a context's length, for the paper's learners.
+        **options: The keys of the learner's config, such as `initial` or `eta_scale`.
 
-    >>> learner = make_learner("newton", d=1, action_range=(0.0, 100.0))
-    >>> for step in range(2000):
-    ...     size = step % 7
-    ...     decision = learner.act([size])
-    ...     learner.observe(decision, abs(decision.action - (10 + 5 * size)))
-    >>> round(learner.predict([4]))
-    30
+    Examples:
+        >>> learner = make_learner("newton", d=1, action_range=(0.0, 100.0))
+        >>> for step in range(2000):
+        ...     size = step % 7
+        ...     decision = learner.act([size])
+        ...     learner.observe(decision, abs(decision.action - (10 + 5 * size)))
+        >>> round(learner.predict([4]))
+        30
     """
     if actions is not None:
         _require_no_single_knob(name, action_range, options)
@@ -115,7 +127,9 @@ def _make_auto(algorithm: Auto, given: _Arguments, knobs: Specification | None) 
 def load_learner(path: str | os.PathLike[str], seed: int | None = None) -> Learner:
     """Continue a saved learner exactly. The file holds data only, and no code is run from it.
 
-    With a `seed` it is a copy that explores on its own, and takes no other learner's decisions.
+    Args:
+        path: A file that `Learner.save` wrote.
+        seed: With one, it is a copy that explores on its own, and takes no other learner's decisions.
     """
     seed = _Seed.parse({"seed": seed}).seed
     try:

@@ -11,18 +11,31 @@ ASSUMED = (
 
 @dataclass(frozen=True)
 class Estimate:
-    """A policy's mean loss, with a 95% interval from `low` to `high`, and its gain on the log's own policy."""
+    """What `Learner.evaluate` answers: a policy's mean loss, and its gain on the policy that played the log.
+
+    Args:
+        mean: The estimate of the policy's mean loss.
+        low: The lower end of its 95% interval.
+        high: The upper end.
+        logged_mean: The log's own mean loss.
+        effective_sample_size: How many rounds of the policy itself would say as much.
+        uncovered: The share of contexts in which the log hardly ever played near the policy.
+        bandwidth: How near, as a share of the action range. With several knobs it is the widest of theirs.
+        gain_low: The lower end of the gain's 95% interval.
+        gain_high: The upper end.
+        warnings: The assumptions that the log breaks.
+    """
 
     mean: float
     low: float
     high: float
-    logged_mean: float  # the log's own mean loss
-    effective_sample_size: float  # how many rounds of the policy itself would say as much
-    uncovered: float  # the share of contexts in which the log hardly ever played near the policy
-    bandwidth: float  # how near, as a share of the action range
+    logged_mean: float
+    effective_sample_size: float
+    uncovered: float
+    bandwidth: float
     gain_low: float = -math.inf
     gain_high: float = math.inf
-    warnings: tuple[str, ...] = ()  # the assumptions that the log breaks
+    warnings: tuple[str, ...] = ()
 
     @property
     def gain(self) -> float:
@@ -31,6 +44,7 @@ class Estimate:
 
     @property
     def verdict(self) -> str:
+        """Whether the policy is better than what was played, in words."""
         if self.gain_low <= 0 <= self.gain_high:
             return "It is too close to say whether the policy is better than what was played."
         found = f"{'better' if self.gain > 0 else 'worse'} than what was played"

@@ -20,11 +20,14 @@ _KINDS = {
 
 
 def load(directory: Location | Sequence[Location], what: str = "results") -> pa.Table:
-    """What one or several outputs hold. An output is a folder or an object-store URI.
+    """What one or several outputs hold, as one Arrow table. A game that several of them hold counts once.
 
-    `"results"` has a row for each cell, instance and recorded round, `"trace"` one for every round of the traced
-    instances, and `"trials"` one for each tuning trial. A game that several outputs hold counts once. The schema's
-    metadata has, as JSON under `pbco_dist`, each cell's resolved config, derived parameters and package versions.
+    The schema's metadata has, as JSON under `pbco_dist`, each cell's config, derived parameters and package versions.
+
+    Args:
+        directory: An output's folder or object-store URI, or a list of them.
+        what: `"results"` has a row for each cell, instance and recorded round, `"trace"` one for every round of the
+            traced instances, and `"trials"` one for each tuning trial.
     """
     locations = [directory] if isinstance(directory, str | os.PathLike) else directory
     if (

@@ -21,9 +21,15 @@ _NEEDED = (
 
 
 def log_model(learner: Learner, name: str = "learner", **options: Any) -> Any:
-    """Log to MLflow's active run, as data without a pickle. `options` go to `mlflow.pyfunc.log_model`.
+    """Log a learner to MLflow's active run, as a model that predicts its greedy actions. It holds no pickle.
 
-    Returns MLflow's ModelInfo, whose `model_uri` `mlflow.pyfunc.load_model` takes.
+    Args:
+        learner: What `make_learner` or `load_learner` gave.
+        name: The model's name in the run.
+        **options: Passed on to `mlflow.pyfunc.log_model`.
+
+    Returns:
+        MLflow's `ModelInfo`, whose `model_uri` is for `mlflow.pyfunc.load_model`.
     """
     from pbco_dist.tracking.runs import OFFLINE
 

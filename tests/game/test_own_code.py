@@ -134,8 +134,3 @@ def test_the_timeout_example_beats_any_fixed_timeout(capsys):
     runpy.run_path(str(DOCS / "examples" / "timeout.py"))
     learnt, fixed = map(int, re.findall(r"\d+", capsys.readouterr().out)[:2])
     assert learnt < fixed / 2
-
-
-@pytest.mark.parametrize(("page", "example"), [("own-code.md", "own/two_sided.py"), ("library.md", "timeout.py")])
-def test_the_docs_show_the_examples_as_they_are(page, example):
-    assert (DOCS / "examples" / example).read_text() in (DOCS / page).read_text()

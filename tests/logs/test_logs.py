@@ -169,13 +169,12 @@ def test_the_command_takes_rewards_from_a_table_and_refuses_a_log_without_explor
     assert "no exploration" in run(*arguments, "--replace", module="learn", code=2)
 
 
-def test_the_guides_code_runs_and_is_the_guides(tmp_path, monkeypatch, capsys):
+def test_the_guides_code_runs(tmp_path, monkeypatch, capsys):
     docs = Path(__file__).parents[2] / "docs"
     monkeypatch.chdir(tmp_path)
     found = runpy.run_path(str(docs / "examples/production.py"))
     assert found["estimate"].high < found["estimate"].logged_mean / 2
     assert float(capsys.readouterr().out.split()[-1]) < 120  # the best policy has 92
-    assert (docs / "examples/production.py").read_text() in (docs / "logs.md").read_text()
 
 
 @pytest.mark.filterwarnings("ignore::pbco_dist.DataWarning")

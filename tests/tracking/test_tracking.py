@@ -16,9 +16,11 @@ from writers import write_together
 
 import pbco_dist
 from pbco_dist import simulate
+from pbco_dist.config.sweep import make_sweep
 from pbco_dist.store.store import Store
-from pbco_dist.tracking import bulk
+from pbco_dist.tracking import bulk, view
 from pbco_dist.tracking.filling import fill
+from pbco_dist.tracking.overview import overview_of, run_name
 from pbco_dist.tracking.runs import Runs
 
 GAME = {"learner": ["ogd", "zero"], "d": 2, "horizon": 100, "instances": 2, "workers": 0}
@@ -170,3 +172,14 @@ def test_the_ui_listens_on_loopback_and_its_link_selects_the_cells(copy):
     (view,) = (json.loads(tag["value"]) for tag in tags if tag["key"] == f"mlflow.sharedViewState.{key}")
     assert len(client_of(copy).search_runs([experiment], view["searchFilter"])) == 2
     assert ui.returncode == 0 and not psutil.wait_procs(family, 10)[1]
+
+
+def test_the_views_show_what_varies_and_the_chart_one_problem():
+    sweep = make_sweep(["learner=ogd,zero", "d=2,3,4", "adversary=noisy", "adversary.noise=0.2,0.3"], True)
+    found = overview_of(sweep.cells)
+    assert run_name(sweep.cells[0].labels()["cell"], found) == "ogd | noisy(noise=0.2) d=2"
+    chart, table = map(json.loads, view.tags("", found).values())
+    assert chart["searchFilter"] == f"params.`adversary.noise` = '0.3' AND params.`d` = '4' AND {table['searchFilter']}"
+    assert table["selectedColumns"][:3] == ["params.`learner`", "params.`adversary.noise`", "params.`d`"]
+    hostile = view.tags("", {"keys": ["a`b"], "focus": {"adversary.target": "x' OR 'y"}})
+    assert not re.search("a`b| OR ", str(hostile))

@@ -15,6 +15,7 @@ from pbco_dist.regression.design import Design, sampled
 
 _ROUNDS, _SAMPLE, _VALUES = 20_000, 300, 15  # for the evidence; and contexts and values of a knob, for the rises
 _CERTAIN = 5.0  # standard errors: more than usual, as the model was fitted to the rounds that test it
+_NOTABLE = 0.05  # of the largest effect. A smaller one may be the error of that knob's model.
 
 
 class Influence(NamedTuple):
@@ -53,9 +54,17 @@ def influences(player: Player) -> list[Influence]:
         fixed = np.unique(np.quantile(best[place], np.linspace(0, 1, _VALUES), method="nearest"))
         # The knob's part in each round's loss should go with what the other knobs leave unexplained.
         part = whole - _excess(player, plays, plays.contexts, _with(plays.actions, place, usual[place]))
-        is_clear = bool(np.ptp(part) and stats.spearmanr(part, part + errors).statistic * len(part) ** 0.5 > _CERTAIN)
+        is_clear = _goes_with(part, part + errors)
         found.append(Influence(is_clear, max(float(np.mean(rises(tried))), 0.0), max(float(min(rises(fixed))), 0.0)))
-    return found
+    least = _NOTABLE * max(own.if_random for own in found)
+    return [own._replace(is_clear=own.is_clear and own.if_random >= least) for own in found]
+
+
+def _goes_with(part: Floats, losses: Floats) -> bool:
+    """Ranks and a clip keep a few freak rounds from deciding."""
+    if not np.ptp(part := part.clip(*np.quantile(part, [0.005, 0.995]))):
+        return False
+    return bool(np.corrcoef(part, stats.rankdata(losses))[0, 1] * len(part) ** 0.5 > _CERTAIN)
 
 
 def _with(actions: Floats, place: int, values: Floats | float) -> Floats:
