@@ -86,7 +86,7 @@ def places(cells: list[Curves], first: Keys, second: Keys, taken: str = "") -> t
         for key in dict.fromkeys(key for cell in cells for key in cell.keys)
         if not key.startswith(("derived.", "tuned"))
     ]
-    for key in [*sorted(keys, key=lambda key: (key.endswith(_UNNAMED), "." in key)), "derived.data"]:
+    for key in [*sorted(keys, key=lambda key: (key.endswith(_UNNAMED), key == "m", "." in key)), "derived.data"]:
         if key not in (*first, *second, taken):
             # A group's name matters whenever it varies. Any other key matters if it splits what is still together.
             used = [taken, *first, *second] if "." in key or key == "m" else []

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import matplotlib
 import numpy as np
 
-from pbco_dist.analysis.style import COLOURS, Sheet, fonts_for, nth_style, text
+from pbco_dist.analysis.palette import COLOURS
+from pbco_dist.analysis.style import Sheet, fonts_for, nth_style, text
 from pbco_dist.library.explanation import Dependence, KnobStory
 from pbco_dist.library.learner import Learner, knob_stories
 from pbco_dist.problem.knobs import Knob

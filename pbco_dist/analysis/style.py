@@ -1,4 +1,4 @@
-"""What the figures share. Colours are Okabe and Ito's, and markers repeat what colours say."""
+"""What the figures share. Markers repeat what colours say."""
 
 import contextlib
 import io
@@ -14,11 +14,11 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import NullFormatter, NullLocator
 
 from pbco_dist.analysis.curves import Curves
+from pbco_dist.analysis.palette import COLOURS
 from pbco_dist.analysis.stats import band
 
 Style = dict[str, Any]
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#000000", "#56B4E9", "#999933", "#882255", "#44AA99")
 _MARKERS = "os^xD*vP<+"
 _ORDER = ("ogd", "kexp", "flaxman", "optpbco", "newton")
 PER_SHEET = 12

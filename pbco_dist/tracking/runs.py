@@ -15,7 +15,7 @@ from pbco_dist.store.store import Record, Store, to_ipc
 from pbco_dist.tracking import database, entries, view
 from pbco_dist.tracking.book import PARENT_TAG, Run, shared
 from pbco_dist.tracking.bulk import open_book
-from pbco_dist.tracking.overview import run_name
+from pbco_dist.tracking.overview import colour_tag, run_name
 
 OFFLINE = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_MODEL_CATALOG_URI": ""}
 # By default a dead server holds one call for minutes.
@@ -182,6 +182,7 @@ class Runs:
         cell = record["cell"]
         if cell not in self._runs:
             tags = {"pbco.cell": cell, "pbco.version": "current", PARENT_TAG: self._runs[_PARENT].id}
+            tags |= colour_tag(record["labels"]["learner"], self._overview)
             self._create(cell, run_name(record["labels"]["cell"], self._overview), tags | entries.source_tags(record))
         run = self._runs[cell]
         # A param can never change, and some can without changing the cell: a table's path, for one.

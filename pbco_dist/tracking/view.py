@@ -64,7 +64,7 @@ def _chart(kind: str, metric: str, title: str) -> dict[str, Any]:
     line = {
         "xAxisKey": "step",
         "xAxisScaleType": "log",
-        "scaleType": "linear",
+        "scaleType": "log" if metric == "regret" else "linear",
         "lineSmoothness": 0,
         "range": {},
         "selectedXAxisMetricKey": "",

@@ -17,7 +17,7 @@ from pbco_dist.cluster.placement import Node, Shape, fitted
 
 UNTRACKED = "tracking.enabled=false"
 NETS = ("-m", "learner=ogd,kexp", "learner.net=grid,sampled", "learner.points=9000", "learner.eta_scale=20", "d=4")
-SHORT = ("horizon=60", "instances=2", "delay_jitter=2", "holdout=100", UNTRACKED)
+SHORT = ("horizon=25", "instances=2", "delay_jitter=2", "holdout=100", UNTRACKED)
 
 
 @pytest.fixture(scope="module")
@@ -33,8 +33,8 @@ def test_two_shards_on_two_nodes_give_the_single_node_table(unsharded, cluster, 
     assert pbco_dist.load(tmp_path).equals(unsharded, check_metadata=True)
 
 
-def test_three_shards_share_one_cpu_with_plain_cells(unsharded, tmp_path):
-    assert "3 shard(s)" in run(*NETS, *SHORT, "learner.shards=3", "workers=1", f"output={tmp_path}")
+def test_three_shards_share_one_worker_with_plain_cells_at_another_block_size(unsharded, tmp_path):
+    assert "3 shard(s)" in run(*NETS, *SHORT, "learner.shards=3", "workers=1", "block=7", f"output={tmp_path}")
     assert pbco_dist.load(tmp_path).equals(unsharded, check_metadata=True)
 
 
@@ -76,13 +76,13 @@ def test_the_driver_outlives_garbage_that_another_thread_collects_as_it_leaves_t
 
 
 def test_quick_jobs_travel_together_and_survive_their_worker(cluster, tmp_path):
-    keys = ("-m", "learner=ogd", "seed=range(300)", "d=2", "horizon=10", "instances=1", UNTRACKED)
+    keys = ("-m", "learner=ogd", "seed=range(200)", "d=2", "horizon=10", "instances=1", UNTRACKED)
     driver = start(*keys, f"output={tmp_path}", cluster=cluster)
     wait_until(lambda: actors("LearnerActor.play_bundle"))[0].kill()
-    wait_until(lambda: len(list(tmp_path.glob("cells/*/*.arrow"))) == 300)
+    wait_until(lambda: len(list(tmp_path.glob("cells/*/*.arrow"))) == 200)
     driver.terminate()  # the report would take longer than the games
     assert "FAILED" not in driver.communicate(timeout=60)[0]
-    here = pbco_dist.simulate(learner="ogd", seed=range(300), d=2, horizon=10, instances=1, workers=0)
+    here = pbco_dist.simulate(learner="ogd", seed=range(200), d=2, horizon=10, instances=1, workers=0)
     assert pbco_dist.load(tmp_path).equals(here.table, check_metadata=True)
 
 

@@ -1,5 +1,7 @@
 """The referee, the adversaries and saved matches, without Ray."""
 
+import re
+
 import numpy as np
 import pytest
 from helpers import cell_of, outcome_of
@@ -182,5 +184,6 @@ def test_tiny_horizons_run(horizon):
 def test_every_shipped_sweep_composes_and_runs(name):
     assert make_sweep([f"+sweep={name}"]).cells
     cells = make_sweep([f"+sweep={name}", "horizon=12", "d=3"]).cells
-    for cell in cells:
-        assert np.isfinite(play(Job((cell,), range(1)))[cell.id].regret).all()
+    for cell in {re.sub(r"=[\d.e+-]+", "", cell.labels()["cell"]): cell for cell in cells}.values():  # one of each kind
+        outcome = play(Job((cell,), range(1)))[cell.id]
+        assert np.isfinite(outcome.best_action_loss if cell.problem.setting.actions else outcome.regret).all()

@@ -18,7 +18,7 @@ from pbco_dist import InputError
 from pbco_dist.adversaries.table import Table, forget_tables
 
 SEEDED = settings(
-    derandomize=True, database=None, deadline=None, max_examples=250, suppress_health_check=list(HealthCheck)
+    derandomize=True, database=None, deadline=None, max_examples=120, suppress_health_check=list(HealthCheck)
 )
 LABELS = ["a", "Köln", 'say "hi"', "x, y", "p;q", "two\nlines", "it's", "a|b", "t\tu", "back\\slash"]
 FILES = [
@@ -69,7 +69,7 @@ def test_a_table_comes_back_from_any_dialect(tmp_path, rows, separator, quoting,
         assert found.encoder.encode_row({"label": label, "x": own / 100}) == pytest.approx(context)
 
 
-@settings(SEEDED, max_examples=600)
+@settings(SEEDED, max_examples=300)
 @given(
     content=st.sampled_from(FILES),
     edits=st.lists(

@@ -167,6 +167,8 @@ def test_the_ui_listens_on_loopback_and_its_link_selects_the_cells(copy):
             tags = json.load(opener.open(f"{root}/api/2.0/mlflow/experiments/get?experiment_id={experiment}"))[
                 "experiment"
             ]["tags"]
+            with pytest.raises(urllib.error.HTTPError, match="404"):
+                opener.open(f"{root}/ajax-api/3.0/mlflow/assistant/config")
         finally:
             ui.terminate()
     (view,) = (json.loads(tag["value"]) for tag in tags if tag["key"] == f"mlflow.sharedViewState.{key}")
