@@ -8,10 +8,11 @@ run: .venv/.installed
 	$(BIN)/python -m pbco_dist.run +sweep=dims $(ARGS)
 
 # Three processes, because much of a test with Ray is waiting. A file's tests share their fixtures.
-# The tests start hundreds of processes, which would each compile the source where Python may not write bytecode.
+# The tests start hundreds of processes, which would each compile the source where Python may not write bytecode,
+# and in each of which OpenBLAS would start threads that spin.
 test: .venv/.installed-dev
 	$(BIN)/python -m compileall -q pbco_dist jobs
-	$(BIN)/python -m pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -10,9 +10,12 @@ os.environ["RAY_worker_niceness"] = "0"  # noqa: SIM112 (Ray's spelling). Else a
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def cluster():
-    """Two nodes of one CPU each. Joining it also saves a test the start of a Ray of its own."""
+    """Two nodes of one CPU each. Joining it also saves a test the start of a Ray of its own.
+
+    It ends with each file, as it takes CPU time even when idle.
+    """
     with local_cluster() as running:
         yield running
 

@@ -192,7 +192,7 @@ def test_every_learner_runs_on_diamonds(tmp_path, cluster):
     assert sum(abs(learner.predict(row) - row["price"]) for _, row in stones.iterrows()) / 200 < 1000
 
 
-GAME = ("learner=newton", "horizon=1e6", "instances=1", "d=2", "adversary=noisy", "workers=1")
+GAME = ("learner=newton", "horizon=3e5", "instances=1", "d=2", "adversary=noisy", "workers=1")
 SLOWED = ("lockstep=true", "checkpoint_seconds=0.2")  # the game would take many minutes
 
 

@@ -61,7 +61,7 @@ def _chart(kind: str, metric: str, title: str) -> dict[str, Any]:
         "displayName": title,
         "metricSectionId": _SECTION,
     }
-    line = {
+    line: dict[str, Any] = {
         "xAxisKey": "step",
         "xAxisScaleType": "log",
         "scaleType": "log" if metric == "regret" else "linear",
