@@ -18,6 +18,7 @@ from pbco_dist.learners.auto import kernels
 from pbco_dist.problem.knobs import Knobs, specify
 from pbco_dist.regression.design import places_of, table_sums
 from pbco_dist.regression.kernels import walk_all
+from pbco_dist.tracking import model
 
 KNOBS = {
     "wait": (0, 10),
@@ -152,6 +153,12 @@ def test_it_continues_exactly_after_a_save_and_takes_another_action_and_threads(
     (tmp_path / "learner").write_bytes(archive.pack(tree))
     with pytest.raises(InputError, match="sizes disagree"):
         load_learner(tmp_path / "learner")
+
+
+def test_mlflows_model_of_it_answers_with_a_column_for_each_knob(trained, tmp_path):
+    (learner := pickle.loads(trained)).save(tmp_path / "learner")
+    found = model._load_pyfunc(str(tmp_path / "learner")).predict(pd.DataFrame(ROWS[:5]))
+    assert list(found) == list(KNOBS) and found.to_dict("records") == learner.predict(ROWS[:5])
 
 
 def test_the_compiled_ratings_are_the_sums_of_their_parts(trained):
