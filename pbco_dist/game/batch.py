@@ -14,7 +14,7 @@ from pbco_dist.base.errors import InputError, InterfaceError
 from pbco_dist.base.jit import Floats
 from pbco_dist.game.cell import Problem
 from pbco_dist.game.opponent import Block
-from pbco_dist.game.referee import FEEDBACK, LOSS, Referee
+from pbco_dist.game.referee import FEEDBACK, LOSS, Referee, out_of_range
 from pbco_dist.learners.batched import read_metrics
 
 
@@ -62,8 +62,6 @@ class Batch:
         return log.swapaxes(0, 1)
 
     def _loss_function(self) -> Callable[[Floats, Floats], Floats]:
-        if self._problem.stage.gives != "targets":
-            return np.subtract  # never called: the adversary gives the losses
         each = self._problem.stage.rules.loss.array_function()
         return each if len(self._shape) == 1 else lambda actions, targets: each(actions, targets).sum(axis=1)
 
@@ -82,10 +80,7 @@ class Batch:
         low, high = self._problem.setting.action_range
         if not low <= actions.min() <= actions.max() <= high:
             action = actions[~((low <= actions) & (actions <= high))][0]
-            raise InputError(
-                f"In round {t + 1} the learner played {action}, which is not in the "
-                f"action range [{low:.6g}, {high:.6g}]."
-            )
+            raise out_of_range(t, action, self._problem.setting.frame)
         actions.flags.writeable = False  # an adversary's own functions are given its rows
         return decision, actions
 

@@ -132,6 +132,14 @@ def mailbox_size(problem: Problem) -> int:
     return min(problem.delay + problem.delay_jitter, problem.setting.horizon) + 1
 
 
+def out_of_range(played: int, action: Any, frame: Frame) -> InputError:
+    """For the round after so many were `played`."""
+    return InputError(
+        f"In round {played + 1} the learner played {action}, which is not in the "
+        f"action range [{frame.low:.6g}, {frame.high:.6g}]."
+    )
+
+
 class Referee:
     engine: Engine | None = None  # None for a learner in plain Python
 
@@ -169,10 +177,7 @@ class Referee:
 
     def _reject(self, action: Any) -> InputError:
         callback.raise_pending()
-        return InputError(
-            f"In round {self.score.position[0] + 1} the learner played {action}, which is not in the "
-            f"action range [{self._frame.low:.6g}, {self._frame.high:.6g}]."
-        )
+        return out_of_range(int(self.score.position[0]), action, self._frame)
 
 
 class CompiledReferee(Referee):

@@ -43,17 +43,20 @@ class Knob(NamedTuple):
         """Raises InputError for a value that the knob cannot take."""
         if type(value) is not float:
             value = _plain(value)
-        what = f"The value {value!r:.60} of the knob {self.name!r}" if self.name else f"The action {value}"
         if self.labels:
             if not isinstance(value, str | int | float | None) or value not in self.labels:
-                raise InputError(f"{what} is not one of its choices, {list(self.labels)}.")
+                raise self._refusal(value, f"is not one of its choices, {list(self.labels)}.")
             return float(self.labels.index(value))
         if type(value) is not float and not isinstance(value, numbers.Real | Decimal):
-            raise InputError(f"{what} should be one number.")
+            raise self._refusal(value, "should be one number.")
         low, high = self.actions.range
         if not low <= float(value) <= high:
-            raise InputError(f"{what} is outside the learner's range, [{low:.6g}, {high:.6g}].")
+            raise self._refusal(value, f"is outside the learner's range, [{low:.6g}, {high:.6g}].")
         return float(value)
+
+    def _refusal(self, value: Any, problem: str) -> InputError:
+        what = f"The value {value!r:.60} of the knob {self.name!r}" if self.name else f"The action {value}"
+        return InputError(f"{what} {problem}")
 
 
 class Knobs:

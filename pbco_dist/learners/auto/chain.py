@@ -61,14 +61,18 @@ class Chain(NamedTuple):
         """The mean and the standard deviation of each round's loss."""
         hinted = self.hinted(dials, plays.contexts, plays.actions)
         means, deviations = self.links[-1].expect(hinted, plays.actions[-1])
-        return means + (self.regrets(hinted, plays.actions)[:-1].sum(axis=0) if dials[1:] else 0.0), deviations
+        earlier = enumerate(self.links[:-1])
+        return means + sum(
+            link.regrets(self.contexts_of(k, hinted), plays.actions[k]) for k, link in earlier
+        ), deviations
 
     def greedy(self, dials: Sequence[Dial], contexts: Floats, choose: Callable[[int, Floats], Floats]) -> Floats:
         """By knob and context. `choose` makes a knob's values of its ideals, and the later knobs follow those."""
         found = []
         for place, (dial, link) in enumerate(zip(dials, self.links, strict=True)):
             found.append(choose(place, ideals := link.greedy(contexts)))
-            contexts = np.column_stack([dial.hints(dial.actions.all_to_unit(found[-1]), ideals), contexts])
+            if dials[place + 1 :]:
+                contexts = np.column_stack([dial.hints(dial.actions.all_to_unit(found[-1]), ideals), contexts])
         return np.array(found)
 
 

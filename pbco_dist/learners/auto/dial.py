@@ -23,7 +23,7 @@ Link = Belief | Menu  # a knob's part of the model
 WIDEST, NARROWEST = 0.3, 1e-6
 NEAR_INITIAL, _GENTLE_ROUNDS = 0.01, 10  # from `initial`, the deviation grows at most as √(1 + losses / the second)
 _STEP_DEVIATION = 0.22  # the least, in steps: a neighbour is then tried at least once in 50 rounds
-# Few losses can look more certain than they are, so after n a knob the deviation is at least _AT_FIRST / n^_HASTE.
+# Few losses can look more certain than they are, so with n per knob the deviation is at least _AT_FIRST / n^_HASTE.
 _AT_FIRST, _HASTE = 2.3, 1.3
 FIRST_REFIT = 8  # losses
 
@@ -41,11 +41,8 @@ def _compiled_rate() -> Any:
 
 class Dial:
     def __init__(self, knob: Knob) -> None:
-        self.actions, self.initial, self.size = (
-            knob.actions,
-            knob.initial,
-            len(knob.labels),
-        )  # the size of a number is 0
+        self.actions, self.initial = knob.actions, knob.initial
+        self.size = len(knob.labels)  # 0 for a number
         self.levels: list[float] = []  # all that its logs played, if those were few
 
     def start(self, deviation: float = NEAR_INITIAL) -> Link:
