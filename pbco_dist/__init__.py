@@ -6,19 +6,19 @@ The names in ``__all__`` are the public interface. Everything in the submodules 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pbco_dist.base.moved import keep_former_names as _keep_former_names
+from pbco_dist import compat as _compat
 
 if TYPE_CHECKING:
-    from pbco_dist.analysis.policy import explain
-    from pbco_dist.analysis.results import open_results
-    from pbco_dist.base.errors import DataWarning, InputError
-    from pbco_dist.learners.decision import Decision
-    from pbco_dist.library.checks import check_learner
-    from pbco_dist.library.learner import Learner
-    from pbco_dist.library.making import load_learner, make_learner
-    from pbco_dist.simulation import CellError, simulate
-    from pbco_dist.store.loading import load
-    from pbco_dist.tracking.model import log_model
+    from pbco_dist.core.decision import Decision
+    from pbco_dist.core.errors import DataWarning, InputError
+    from pbco_dist.lab.analysis.results import open_results
+    from pbco_dist.lab.games.conformance import check_learner
+    from pbco_dist.lab.simulation import CellError, simulate
+    from pbco_dist.lab.store.loading import load
+    from pbco_dist.serving.explanation import explain
+    from pbco_dist.serving.learner import Learner
+    from pbco_dist.serving.making import load_learner, make_learner
+    from pbco_dist.serving.mlflow_model import log_model
 
 __all__ = [
     "CellError",
@@ -38,28 +38,29 @@ __all__ = [
 
 # Imported on first use: an embedded learner needs no Arrow, and reading results needs no numba.
 _HOMES = {
-    "DataWarning": "base.errors",
-    "Decision": "learners.decision",
-    "InputError": "base.errors",
-    "Learner": "library.learner",
-    "check_learner": "library.checks",
-    "explain": "analysis.policy",
-    "open_results": "analysis.results",
-    "CellError": "simulation",
-    "simulate": "simulation",
-    "load": "store.loading",
-    "load_learner": "library.making",
-    "make_learner": "library.making",
-    "log_model": "tracking.model",
-    "_load_pyfunc": "tracking.model",
+    "CellError": "lab.simulation",
+    "DataWarning": "core.errors",
+    "Decision": "core.decision",
+    "InputError": "core.errors",
+    "Learner": "serving.learner",
+    "check_learner": "lab.games.conformance",
+    "explain": "serving.explanation",
+    "load": "lab.store.loading",
+    "load_learner": "serving.making",
+    "log_model": "serving.mlflow_model",
+    "make_learner": "serving.making",
+    "open_results": "lab.analysis.results",
+    "simulate": "lab.simulation",
+    "_load_pyfunc": "serving.mlflow_model",
 }
-_keep_former_names()
+_compat.keep_former_names()
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    with import_module(f"{__name__}.core.errors").naming_what_to_install():
+        globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     return globals()[name]
 
 

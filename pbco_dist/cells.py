@@ -3,11 +3,11 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from pbco_dist.base.errors import InputError
-from pbco_dist.terminal.command import add_tracking_flags, exit_with
+from pbco_dist.cli.command import add_tracking_flags, exit_with
+from pbco_dist.core.errors import InputError
 
 if TYPE_CHECKING:
-    from pbco_dist.store.store import Store
+    from pbco_dist.lab.store.store import Store
 
 
 def _arguments() -> argparse.Namespace:
@@ -29,9 +29,9 @@ def _arguments() -> argparse.Namespace:
 
 
 def _list(store: "Store") -> None:
-    from pbco_dist.analysis.curves import read_curves
-    from pbco_dist.analysis.words import show
-    from pbco_dist.terminal.tables import print_table
+    from pbco_dist.cli.tables import print_table
+    from pbco_dist.lab.analysis.curves import read_curves
+    from pbco_dist.lab.analysis.words import show
 
     lines = [
         [
@@ -48,7 +48,7 @@ def _list(store: "Store") -> None:
 
 
 def _remove(store: "Store", prefixes: list[str], older: bool) -> None:
-    from pbco_dist.store import editing
+    from pbco_dist.lab.store import editing
 
     if not prefixes and not older:
         raise InputError("Name the cells to remove, or pass --older.")
@@ -63,11 +63,11 @@ def _remove(store: "Store", prefixes: list[str], older: bool) -> None:
 def _main() -> int:
     arguments = _arguments()
 
-    from pbco_dist.analysis.page import current_report
-    from pbco_dist.store import editing
-    from pbco_dist.store.store import Store
-    from pbco_dist.tracking.filling import fill
-    from pbco_dist.tracking.runs import Runs
+    from pbco_dist.lab.analysis.page import current_report
+    from pbco_dist.lab.store import editing
+    from pbco_dist.lab.store.store import Store
+    from pbco_dist.lab.tracking.filling import fill
+    from pbco_dist.lab.tracking.runs import Runs
 
     if arguments.command == "list":
         _list(Store.existing(arguments.output))

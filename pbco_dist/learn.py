@@ -1,14 +1,11 @@
 """Fit auto to a log of past decisions, estimate its loss on rounds that were held out, and save it."""
 
 import argparse
-import os
-from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
 
-from pbco_dist.base.errors import InputError
-from pbco_dist.logs.estimate import ASSUMED, Estimate
-from pbco_dist.terminal.command import FAILED, exit_with
+from pbco_dist.cli.command import FAILED, exit_with
+from pbco_dist.core.errors import InputError
+from pbco_dist.offpolicy.estimate import ASSUMED, Estimate
 
 
 def _arguments() -> argparse.Namespace:
@@ -31,10 +28,10 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--seed", type=int, default=0)
     learner = parser.add_argument_group("the learner")
     learner.add_argument("--action-range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="by default the log's")
-    learner.add_argument("--scale", choices=("linear", "log"), default="linear")
-    learner.add_argument("--integer", action="store_true", help="play whole numbers only")
+    learner.add_argument("--scale", choices=("linear", "log"), help="by default linear")
+    learner.add_argument("--integer", action="store_true", default=None, help="play whole numbers only")
     learner.add_argument("--step", type=float, help="play only the range's low end, and every such step from it")
-    learner.add_argument("--choices", nargs="+", type=float, metavar="ACTION", help="play only these")
+    learner.add_argument("--choices", nargs="+", metavar="ACTION", help="play only these")
     learner.add_argument("--knobs", metavar="YAML", help="for several knobs: make_learner's `actions`, or a file of it")
     learner.add_argument("--failure-loss", type=float, metavar="LOSS", help="leave out rounds with at least this loss")
     reading = parser.add_argument_group("reading a table, as the keys of adversary=table")
@@ -51,25 +48,6 @@ def _arguments() -> argparse.Namespace:
     if given.log is None:  # it may have come straight after --action
         given.log = given.action.pop() if given.action and given.action[1:] else parser.error("LOG is required")
     return given
-
-
-def _knobs(given: argparse.Namespace) -> dict[str, Any]:
-    """Each action column's specification, or None."""
-    import yaml
-
-    from pbco_dist.problem.knobs import specify
-
-    try:
-        text = Path(given.knobs).read_text("utf-8-sig") if os.path.isfile(given.knobs or "") else given.knobs or "{}"
-        found = yaml.safe_load(text)
-    except (OSError, ValueError, yaml.YAMLError) as error:
-        raise InputError(f"--knobs cannot be read: {' '.join(str(error).split())}") from None
-    if not isinstance(found, dict):
-        raise InputError(f"--knobs {given.knobs}: should be a file, or text such as '{{timeout: [10, 2000]}}'.")
-    checked = dict(specify(found)) if found else {}
-    for name in (name for name in checked if name not in (given.action or ())):
-        raise InputError(f"--knobs has {name!r}, which is not a column of --action.")
-    return {name: checked.get(name) for name in given.action or ()}
 
 
 def _check(given: argparse.Namespace) -> None:
@@ -102,53 +80,25 @@ def _main() -> int:
     given = _arguments()
     _check(given)
 
-    from pbco_dist.analysis import policy
-    from pbco_dist.learners.auto import Auto
-    from pbco_dist.library import log_file
-    from pbco_dist.library.explanation import FEWEST_LOSSES
-    from pbco_dist.library.learner import knob_stories
-    from pbco_dist.problem.knobs import is_number
-    from pbco_dist.tables import vowpal_text
-    from pbco_dist.tables.raw import Request
+    from pbco_dist.cli import learning
+    from pbco_dist.serving import effects
+    from pbco_dist.serving.explanation import Explanation
+    from pbco_dist.serving.learner import Learner
 
-    algorithm = Auto.parse(
-        {key: getattr(given, key) for key in ("scale", "integer", "step", "choices", "failure_loss")}
-    )
-    keys = {field.name: getattr(given, field.name) for field in fields(Request)[1:]}
-    request = Request(given.loss or given.reward or vowpal_text.COST, **keys)
-    knobs = _knobs(given)
-    worded = [name for name, own in knobs.items() if own and not all(map(is_number, own.get("choices", ())))]
-    request = replace(request, categories=(*request.categories, *worded))
-    action, density = (given.action, given.density) if given.action else ([vowpal_text.ACTION], vowpal_text.DENSITY)
-    try:
-        dataset, log = log_file.read_log(
-            given.log, request, action, density, bool(given.reward), time=given.time, group=given.group
-        )
-    except InputError as error:
-        if vowpal_text.COST not in str(error) or given.action:
-            raise
-        raise InputError(f"{error} For a table, name its columns with --action, and --loss or --reward.") from None
-    print(*dataset.notes, sep="\n", flush=True)
-    if action[1:] or given.knobs or dataset.labels[0]:
-        if given.action_range or given.integer or given.step or given.choices or given.scale != "linear":
-            raise InputError("With several knobs, or labels, give each knob's range, scale and steps in --knobs.")
-        player, log = log_file.named_knobs(dataset, log, algorithm, knobs, given.seed)
+    player, contexts, log = learning.read(given)
+    estimate = learning.fit_and_judge(learner := Learner(player, contexts), player, log, given.held_out, given.seed)
+    if isinstance(estimate, str):
+        print(f"  No estimate. {estimate}\n{ASSUMED}")
     else:
-        player = log_file.one_knob(log, algorithm, given.action_range and tuple(given.action_range), given.seed)
-    lesson = log_file.learn(dataset, log, player, given.held_out, given.seed)
-    print(*lesson.notes, f"\nFitted to {lesson.fitted:,} rounds. On the other {lesson.held_out:,}:", sep="\n")
-    if lesson.estimate:
-        _print_estimate(lesson.estimate, bool(given.reward))
-    else:
-        print(f"  No estimate. {lesson.doubt}\n{ASSUMED}")
-    lesson.learner.save(given.output / "learner.zip")
+        _print_estimate(estimate, bool(given.reward))
+    learner.save(given.output / "learner.zip")
     print(f"\nLearner: {given.output / 'learner.zip'}")
-    if player.history.size >= FEWEST_LOSSES and (dataset.encoder.columns or player.knobs.names):
-        explanation = policy.Explanation(knob_stories(lesson.learner), action[0])
+    if player.history.size >= effects.FEWEST_LOSSES and (contexts.schema.columns or player.space.names):
+        explanation = Explanation(effects.stories(player, contexts), (given.action or ["action"])[0])
         explanation.figure(path := given.output / "policy.png")
         print(f"How its action depends on the main features: {path}\n{explanation.font_note}".strip())
-        print(f"\n{explanation}\n" * bool(player.knobs.names), end="")
-    return 0 if lesson.estimate else FAILED
+        print(f"\n{explanation}\n" * bool(player.space.names), end="")
+    return FAILED if isinstance(estimate, str) else 0
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import argparse
 
-from pbco_dist.terminal.command import exit_with
+from pbco_dist.cli.command import exit_with
 
 
 def _main() -> int:
@@ -13,9 +13,9 @@ def _main() -> int:
     )
     arguments = parser.parse_args()
 
-    from pbco_dist.analysis.curves import read_curves
-    from pbco_dist.analysis.page import write_report
-    from pbco_dist.store.store import Store
+    from pbco_dist.lab.analysis.curves import read_curves
+    from pbco_dist.lab.analysis.page import write_report
+    from pbco_dist.lab.store.store import Store
 
     store = Store.existing(arguments.output)
     cells = read_curves(store)

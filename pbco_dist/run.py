@@ -4,8 +4,8 @@ import argparse
 import textwrap
 from pathlib import Path
 
-from pbco_dist.base.errors import redact
-from pbco_dist.terminal.command import exit_with
+from pbco_dist.cli.command import exit_with
+from pbco_dist.core.errors import redact
 
 _EXAMPLES = """examples:
   python -m pbco_dist.run +sweep=dims output=DIR
@@ -19,7 +19,7 @@ _EXAMPLES = """examples:
 def _keys_help(config_dir: Path | None) -> str:
     import yaml
 
-    from pbco_dist.config.compose import CONF, group_options
+    from pbco_dist.lab.config.compose import CONF, group_options
 
     keys = (CONF / "config.yaml").read_text(encoding="utf-8").split("\n\n", 1)[1]
     lines = ["keys, with their defaults:", textwrap.indent(keys, "  "), "groups, with each option's keys:"]
@@ -55,7 +55,7 @@ def _main() -> int:
     if arguments.help:
         print(parser.format_help(), _keys_help(arguments.config_dir), sep="\n")
         return 0
-    from pbco_dist.config.compose import command_axes, expand
+    from pbco_dist.lab.config.compose import command_axes, expand
 
     axes = command_axes(arguments.overrides, arguments.multirun, arguments.config_dir)
     if arguments.cfg:
@@ -66,12 +66,12 @@ def _main() -> int:
             print(redact(yaml.safe_dump(shown, sort_keys=False)))
         return 0
 
-    from pbco_dist.config.sweep import sweep_of
-    from pbco_dist.store.store import Store
-    from pbco_dist.sweep.running import Ending, run_sweep
-    from pbco_dist.terminal.ending import print_ending, where_to_look
-    from pbco_dist.terminal.plan import print_plan
-    from pbco_dist.terminal.progress import Progress
+    from pbco_dist.cli.ending import print_ending, where_to_look
+    from pbco_dist.cli.plan import print_plan
+    from pbco_dist.lab.config.sweep import sweep_of
+    from pbco_dist.lab.progress import Progress
+    from pbco_dist.lab.store.store import Store
+    from pbco_dist.lab.sweep.running import Ending, run_sweep
 
     sweep, progress = sweep_of(axes, arguments.config_dir), Progress()
     progress.may_animate = sweep.options.workers != 0

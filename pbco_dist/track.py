@@ -2,8 +2,8 @@
 
 import argparse
 
-from pbco_dist.base.errors import InputError
-from pbco_dist.terminal.command import add_tracking_flags, exit_with, ui_directions
+from pbco_dist.cli.command import add_tracking_flags, exit_with, ui_directions
+from pbco_dist.core.errors import InputError
 
 
 def _main() -> int:
@@ -12,9 +12,9 @@ def _main() -> int:
     add_tracking_flags(parser)
     arguments = parser.parse_args()
 
-    from pbco_dist.store.store import Store
-    from pbco_dist.tracking.filling import fill
-    from pbco_dist.tracking.runs import Runs
+    from pbco_dist.lab.store.store import Store
+    from pbco_dist.lab.tracking.filling import fill
+    from pbco_dist.lab.tracking.runs import Runs
 
     store = Store.existing(arguments.output)
     with store.writing(None, print):

@@ -2,7 +2,7 @@
 
 import argparse
 
-from pbco_dist.terminal.command import add_tracking_flags, exit_with
+from pbco_dist.cli.command import add_tracking_flags, exit_with
 
 
 def _main() -> int:
@@ -12,8 +12,8 @@ def _main() -> int:
     add_tracking_flags(parser)
     arguments = parser.parse_args()
 
-    from pbco_dist.store.store import Store
-    from pbco_dist.tracking.server import serve
+    from pbco_dist.lab.store.store import Store
+    from pbco_dist.lab.tracking.server import serve
 
     def announce(text: str) -> None:
         print(text, flush=True)

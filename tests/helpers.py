@@ -5,10 +5,10 @@ import time
 
 import numpy as np
 
-from pbco_dist.config.sweep import make_sweep
-from pbco_dist.game.cell import Job
-from pbco_dist.game.match import play
-from pbco_dist.problem.action_sets import sample_ball
+from pbco_dist.core.action_sets import sample_ball
+from pbco_dist.lab.config.sweep import make_sweep
+from pbco_dist.lab.games.cell import Job
+from pbco_dist.lab.games.match import play
 
 
 def cell_of(overrides, config_dir=None):

@@ -378,7 +378,7 @@ class Particles:
 
 
 def twin_of_particles(learner, **options):
-    engine = learner._engine
+    engine = learner._player
     points = engine.state.points.tiles.transpose(0, 2, 1).reshape(-1, engine.setting.size)[: engine.algorithm.points]
     return Particles(
         points,

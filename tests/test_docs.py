@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 
 import pbco_dist
-from pbco_dist.analysis.policy import Explanation
-from pbco_dist.analysis.results import Results
-from pbco_dist.config.sweep import make_sweep
-from pbco_dist.logs.estimate import Estimate
+from pbco_dist.lab.analysis.results import Results
+from pbco_dist.lab.config.sweep import make_sweep
+from pbco_dist.offpolicy.estimate import Estimate
+from pbco_dist.serving.explanation import Explanation
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "docs" / "examples"

@@ -20,10 +20,10 @@ from faults import tracked_runs
 from helpers import command, outcome_of, run, start, wait_until
 
 import pbco_dist
-from pbco_dist.analysis.curves import read_curves
-from pbco_dist.analysis.page import current_report
-from pbco_dist.base.cache import cache_root
-from pbco_dist.store.store import Store
+from pbco_dist.core.cache import cache_root
+from pbco_dist.lab.analysis.curves import read_curves
+from pbco_dist.lab.analysis.page import current_report
+from pbco_dist.lab.store.store import Store
 
 SWEEP = ("+sweep=dims", "d=3,12", "horizon=1e3", "instances=4", "tune=0", "learner.points=128")
 NAME = "=cmd|' /C calc'!A0 <script>alert(1)</script> $x_{"

@@ -184,7 +184,7 @@ def test_a_class_with_no_pickle_plays_without_checkpoints(tmp_path, capsys):
 SCRIPT = """
 import os, signal, sys, time
 import pbco_dist, users
-from pbco_dist.cluster import runtime
+from pbco_dist.lab.cluster import runtime
 
 def handler(*_): pass
 signal.signal(signal.SIGTERM, handler)

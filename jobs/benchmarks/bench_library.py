@@ -11,11 +11,12 @@ import numpy as np
 import vowpalwabbit
 
 from pbco_dist import make_learner
-from pbco_dist.base.streams import Key
-from pbco_dist.config.sweep import make_sweep
-from pbco_dist.game.referee import CompiledReferee
-from pbco_dist.library.engine import Engine
-from pbco_dist.problem.action_sets import sample_ball
+from pbco_dist.core.action_sets import sample_ball
+from pbco_dist.core.streams import Key
+from pbco_dist.lab.config.sweep import make_sweep
+from pbco_dist.lab.games.compiled import CompiledReferee
+from pbco_dist.lab.games.opponent import Block
+from pbco_dist.learners.engine import Engine
 
 D, ROUNDS, NATIVE_ROUNDS = 10, 30_000, 500_000
 TEMPLATE = "| " + " ".join(f"{i}:%.6g" for i in range(D))
@@ -52,12 +53,10 @@ def peer_loop() -> None:
 
 def compiled_loop() -> Callable[[], None]:
     cell = make_sweep(["learner=ogd", "loss=absolute", f"d={D}", f"horizon={NATIVE_ROUNDS}"]).cells[0]
-    noise, delays = np.zeros(NATIVE_ROUNDS), np.zeros(NATIVE_ROUNDS, np.int64)
+    block = Block(CONTEXTS[None], TARGETS[None], np.zeros((1, NATIVE_ROUNDS)), np.zeros((1, NATIVE_ROUNDS), np.int64))
 
     def run() -> None:
-        CompiledReferee(cell.problem, Engine(cell.learner, cell.problem.setting, Key(0, 0))).play(
-            CONTEXTS, TARGETS, noise, delays
-        )
+        CompiledReferee(cell.problem, Engine(cell.learner, cell.problem.setting, Key(0, 0))).play(block)
 
     return run
 

@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pbco_dist import make_learner
-from pbco_dist.problem.action_sets import sample_ball
+from pbco_dist.core.action_sets import sample_ball
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 import oracles
@@ -42,7 +42,7 @@ def main() -> None:
         points @ block
     bare = time.perf_counter() - started
     print(f"compiled {ours:.2f} s; NumPy {plain:.2f} s, {plain / ours:.1f}x; its matrix products alone {bare:.2f} s")
-    print(f"resamplings: {learner._engine.health()['resamplings']:.0f} and {twin.resamplings}")
+    print(f"resamplings: {learner._player.health()['resamplings']:.0f} and {twin.resamplings}")
 
 
 if __name__ == "__main__":

@@ -15,22 +15,22 @@ from typing import Any
 import numpy as np
 import psutil
 
-from pbco_dist.cluster import runtime
-from pbco_dist.cluster.jobs import make_tasks
-from pbco_dist.cluster.placement import this_machine
-from pbco_dist.config.sweep import make_sweep
-from pbco_dist.game import match
+from pbco_dist.lab.cluster import runtime
+from pbco_dist.lab.cluster.jobs import make_tasks
+from pbco_dist.lab.cluster.placement import this_machine
+from pbco_dist.lab.config.sweep import make_sweep
+from pbco_dist.lab.games import match
 
 GRID = ("learner=kexp", "learner.net=grid", "instances=1")
 
 
 def _instrumented(result: str, overrides: list[str]) -> None:
     """In a process of its own: the sweep as the command runs it, with a clock on the ledger and on saving."""
-    from pbco_dist.store.folder import Folder
-    from pbco_dist.store.ledger import Ledger
-    from pbco_dist.store.store import Store
-    from pbco_dist.sweep.running import run_sweep
-    from pbco_dist.terminal.progress import Progress
+    from pbco_dist.lab.progress import Progress
+    from pbco_dist.lab.store.folder import Folder
+    from pbco_dist.lab.store.ledger import Ledger
+    from pbco_dist.lab.store.store import Store
+    from pbco_dist.lab.sweep.running import run_sweep
 
     stamps: list[float] = []
     saves: list[float] = []
@@ -43,7 +43,7 @@ def _instrumented(result: str, overrides: list[str]) -> None:
         return stamped
 
     runtime.import_ray()
-    from pbco_dist.cluster.crew import Crew
+    from pbco_dist.lab.cluster.crew import Crew
 
     save, put, carried = Crew.save, Folder.put, [0]
 

@@ -14,14 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from pbco_dist.base.streams import Key
-from pbco_dist.cluster import runtime
-from pbco_dist.cluster.placement import this_machine
-from pbco_dist.cluster.shards import Shard, ShardedPart, sharded_engine
-from pbco_dist.config.sweep import make_sweep
-from pbco_dist.game.cell import Cell
-from pbco_dist.library.learner import Learner
-from pbco_dist.problem.action_sets import sample_ball
+from pbco_dist.core.action_sets import sample_ball
+from pbco_dist.core.streams import Key
+from pbco_dist.lab.cluster import runtime
+from pbco_dist.lab.cluster.placement import this_machine
+from pbco_dist.lab.cluster.shards import Shard, ShardedPart, sharded_engine
+from pbco_dist.lab.config.sweep import make_sweep
+from pbco_dist.lab.games.cell import Cell
+from pbco_dist.serving.contexts import Vectors
+from pbco_dist.serving.learner import Learner
 
 TURNS, ROUNDS = 60, 5
 Step = Callable[[], Any]
@@ -57,7 +58,7 @@ def receive(pipes: Any) -> Any:
 def kexp_round(cell: Cell, shards: list[Any], get: Callable[[Any], Any]) -> Step:
     net, key, rng = cell.plan().net, Key(0, 0), np.random.default_rng(0)
     assert net is not None
-    learner = Learner(sharded_engine(cell, key, ShardedPart(shards, get, net, key)))
+    learner = Learner(sharded_engine(cell, key, ShardedPart(shards, get, net, key)), Vectors(cell.problem.setting.d))
 
     def step() -> None:
         x = sample_ball(rng, 1, cell.problem.setting.d)[0]
@@ -88,7 +89,7 @@ def main() -> None:
     with runtime.connected(None, this_machine(2), []):
         import ray
 
-        from pbco_dist.cluster.actors import ShardActor
+        from pbco_dist.lab.cluster.actors import ShardActor
 
         actor: Any = ShardActor
         counts = (1, 2)

@@ -37,7 +37,7 @@ def python(*arguments: str, **variables: str) -> tuple[float, str]:
 
 def bare_ray() -> float:
     """A new process, up to two actors' first answers."""
-    from pbco_dist.cluster.runtime import LOOPBACK, QUIET
+    from pbco_dist.lab.cluster.runtime import LOOPBACK, QUIET
 
     with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as home:
         started, printed = python("-c", _BARE_RAY, HOME=home, **QUIET, **LOOPBACK)

@@ -22,8 +22,8 @@ _CAP = 4_000_000_000
 def _measure(reader: str, path: str) -> None:
     """In a process of its own. Imports are left out of the time and of the memory."""
     from pbco_dist import InputError
-    from pbco_dist.adversaries.table import Table
-    from pbco_dist.tables import dataset  # noqa: F401
+    from pbco_dist.lab.adversaries.table import Table
+    from pbco_dist.readers import dataset  # noqa: F401
 
     def peak() -> int:
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
@@ -76,7 +76,7 @@ def speed(folder: Path) -> None:
 
 def rows(folder: Path) -> None:
     from pbco_dist import make_learner
-    from pbco_dist.adversaries.table import Table
+    from pbco_dist.lab.adversaries.table import Table
 
     write_table(path := folder / "table.csv", 5000)
     table, encoder = pyarrow.csv.read_csv(path).drop_columns("y"), Table(path=str(path), target="y").dataset().encoder

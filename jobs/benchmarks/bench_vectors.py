@@ -2,9 +2,9 @@
 
 import time
 
-from pbco_dist.config.sweep import make_sweep
-from pbco_dist.game.cell import Job
-from pbco_dist.game.match import play
+from pbco_dist.lab.config.sweep import make_sweep
+from pbco_dist.lab.games.cell import Job
+from pbco_dist.lab.games.match import play
 
 ROUNDS = 1_000_000
 

@@ -13,12 +13,12 @@ from public_tables import FOR_DESIGN, FRESH, PublicTable
 from sweeps import by_algorithm, geometric_mean, print_row, run, shown
 
 from pbco_dist import load
-from pbco_dist.adversaries.table import Table
-from pbco_dist.analysis.stats import mean, ratio
-from pbco_dist.base.streams import Key
-from pbco_dist.config.sweep import make_sweep
+from pbco_dist.core.streams import Key
+from pbco_dist.lab.adversaries.table import Table
+from pbco_dist.lab.analysis.stats import mean, ratio
+from pbco_dist.lab.baselines.gp import Gp
+from pbco_dist.lab.config.sweep import make_sweep
 from pbco_dist.learners.auto.method import Parts
-from pbco_dist.learners.gp import Gp
 
 PEERS = ("boosted (tuned)", "vw_cbzo (tuned)", "vw_cats (tuned)")
 _SEEDS = range(100, 106)  # none of which was used in the design

@@ -5,8 +5,8 @@ import sys
 
 from sweeps import by_algorithm, print_row, run, shown
 
-from pbco_dist.analysis.curves import Curves, group, shared_finals
-from pbco_dist.analysis.stats import exponent, mean, ratio
+from pbco_dist.lab.analysis.curves import Curves, group, shared_finals
+from pbco_dist.lab.analysis.stats import exponent, mean, ratio
 
 EXACT = "learner.net=grid_or_particles"
 # A game on particles costs thousands of ogd's, so kexp has fewer instances and a shorter longest horizon.

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 from sweeps import print_row, run, shown
 
-from pbco_dist.analysis.stats import ratio
+from pbco_dist.lab.analysis.stats import ratio
 
 
 def against_fine_grids(output: str) -> None:

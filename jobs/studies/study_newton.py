@@ -10,9 +10,9 @@ import numpy as np
 from sweeps import by_algorithm, geometric_mean, print_row, run, shown
 
 from pbco_dist import make_learner
-from pbco_dist.analysis.curves import group
-from pbco_dist.analysis.stats import mean, ratio
-from pbco_dist.problem.action_sets import sample_ball
+from pbco_dist.core.action_sets import sample_ball
+from pbco_dist.lab.analysis.curves import group
+from pbco_dist.lab.analysis.stats import mean, ratio
 
 
 def synthetic(output: str) -> None:

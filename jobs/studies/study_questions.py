@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 from sweeps import print_row, run, shown
 
-from pbco_dist.analysis.curves import Curves, by_problem, group, shared_finals
-from pbco_dist.analysis.stats import exponent, mean, ratio
+from pbco_dist.lab.analysis.curves import Curves, by_problem, group, shared_finals
+from pbco_dist.lab.analysis.stats import exponent, mean, ratio
 
 
 def _exponents(cells: Iterable[Curves], key: str, other: str) -> None:

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 import numpy as np
 from sweeps import geometric_mean, print_row, run, run_together, shown
 
-from pbco_dist.analysis.curves import Curves, by_problem, ranked
-from pbco_dist.analysis.stats import ratio
+from pbco_dist.lab.analysis.curves import Curves, by_problem, ranked
+from pbco_dist.lab.analysis.stats import ratio
 
 FRESH = "+sweep=dims tune=0 seed=1000"
 GRIDS = {

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pbco_dist.analysis.curves import Curves, by_problem, read_curves
-from pbco_dist.analysis.stats import Estimate
-from pbco_dist.analysis.words import show_estimate
-from pbco_dist.config.sweep import Sweep, make_sweep
-from pbco_dist.store.store import Store
-from pbco_dist.sweep.running import run_sweep
-from pbco_dist.terminal.progress import Progress
+from pbco_dist.lab.analysis.curves import Curves, by_problem, read_curves
+from pbco_dist.lab.analysis.stats import Estimate
+from pbco_dist.lab.analysis.words import show_estimate
+from pbco_dist.lab.config.sweep import Sweep, make_sweep
+from pbco_dist.lab.progress import Progress
+from pbco_dist.lab.store.store import Store
+from pbco_dist.lab.sweep.running import run_sweep
 
 
 def run(output: str, overrides: str, *more: str) -> list[Curves]:

@@ -20,8 +20,8 @@ from flaky_s3 import FlakyS3, flaky_s3
 from local_cluster import LocalCluster, local_cluster
 
 import pbco_dist
-from pbco_dist.store.folder import Folder
-from pbco_dist.store.locks import LEASE_SECONDS
+from pbco_dist.lab.store.folder import Folder
+from pbco_dist.lab.store.locks import LEASE_SECONDS
 
 # "tuning" kills the driver between trials. "takeover" pauses it until its lease has lapsed, and starts another.
 KINDS = ("tuning", "driver", "LearnerActor", "AdversaryActor", "ShardActor", "node", "pause", "storage")

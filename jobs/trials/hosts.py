@@ -14,7 +14,7 @@ from typing import TypeVar
 
 import psutil
 
-from pbco_dist.cluster import runtime
+from pbco_dist.lab.cluster import runtime
 
 T = TypeVar("T")
 

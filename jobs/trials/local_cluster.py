@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pbco_dist.base.environment import environment
-from pbco_dist.cluster import runtime
+from pbco_dist.core.environment import environment
+from pbco_dist.lab.cluster import runtime
 
 _TOKEN = secrets.token_hex(32)  # one for this process, because Ray reads it only once
 

@@ -17,8 +17,8 @@ import psutil
 from hosts import Hosts, isolate, wait_for
 
 import pbco_dist
-from pbco_dist.store.checkpoints import Checkpoints
-from pbco_dist.store.store import Store
+from pbco_dist.lab.store.checkpoints import Checkpoints
+from pbco_dist.lab.store.store import Store
 
 _HERE = Path(__file__).resolve().parent
 # One game for each host.

@@ -16,7 +16,7 @@ _SWEEP = """
 import os, sys
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", MLFLOW_MODEL_CATALOG_URI="")
 import mlflow.store.tracking.sqlalchemy_store
-import pbco_dist, pbco_dist.simulation
+import pbco_dist, pbco_dist.lab.simulation
 print(flush=True), input()
 tracking = {"uri": f"sqlite:///{sys.argv[1]}/mlflow.db"}
 pbco_dist.simulate(learner=["zero", "ogd"], horizon=10, instances=1, workers=0, tracking=tracking)

@@ -1,1 +1,1 @@
-"""One algorithm a file, and the Python object that plays any of them."""
+"""One algorithm a file or folder, and the engine that plays the compiled ones."""

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
-from pbco_dist.base.jit import Floats, compiled_as, jitable
-from pbco_dist.base.ranges import SearchRange
-from pbco_dist.base.spec import Spec
-from pbco_dist.base.streams import Key
-from pbco_dist.problem.setting import Frame, Setting
+from pbco_dist.core.jit import Floats, compiled_as, jitable
+from pbco_dist.core.ranges import SearchRange
+from pbco_dist.core.setting import Frame, Setting
+from pbco_dist.core.spec import Spec
+from pbco_dist.core.streams import Key
 
 # A memo is what `act` leaves for `observe`. It starts with these two, of which NaN means "does not apply".
 DENSITY, PROBABILITY = 0, 1
@@ -33,6 +33,7 @@ class Plan:
 class Algorithm(Spec):
     takes_vectors: ClassVar[bool] = False  # whether it plays with m > 1
     takes_knobs: ClassVar[bool] = False  # and with `setting.actions`
+    needs_horizon: ClassVar[bool] = True
 
     def plan(self, setting: Setting) -> Plan:
         """Raises InputError for a setting that the algorithm cannot take."""
@@ -45,11 +46,8 @@ class Algorithm(Spec):
 
     @property
     def is_batched(self) -> bool:
-        """Whether one object, from `build_batch`, plays many games."""
+        """Whether one object plays many games."""
         return False
-
-    def build_batch(self, setting: Setting, keys: list[Key]) -> Any:
-        raise NotImplementedError
 
     def search_ranges(self, setting: Setting) -> dict[str, SearchRange]:
         """What `tune` searches, unless the user says otherwise."""
@@ -70,7 +68,7 @@ class Algorithm(Spec):
         return self.parse({**self.model_dump(), **keys}, "learner.")
 
     def build(self, setting: Setting, key: Key) -> Any:
-        """An object with `act` and `observe`, for an algorithm whose plan has no compiled state."""
+        """A `Player`, or any object with `act` and `observe`, for an algorithm whose plan has no compiled state."""
         raise NotImplementedError
 
 

@@ -5,14 +5,14 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, jit
-from pbco_dist.base.ranges import SearchRange, log_range
-from pbco_dist.base.spec import Positive
-from pbco_dist.base.vector import add_scaled, clip, dot, set_scaled
+from pbco_dist.core.action_sets import Region, project
+from pbco_dist.core.jit import Floats, jit
+from pbco_dist.core.models import LINEAR, Form, predict
+from pbco_dist.core.ranges import SearchRange, log_range
+from pbco_dist.core.setting import Setting
+from pbco_dist.core.spec import Positive
+from pbco_dist.core.vector import add_scaled, clip, dot, set_scaled
 from pbco_dist.learners.algorithm import DENSITY, PROBABILITY, STEPS, Algorithm, Plan, Steps
-from pbco_dist.problem.action_sets import Region, project
-from pbco_dist.problem.models import LINEAR, Form, predict
-from pbco_dist.problem.setting import Setting
 
 _DIRECTION = 2
 

@@ -4,12 +4,12 @@ import math
 from dataclasses import replace
 from typing import ClassVar
 
-from pbco_dist.base.ranges import SearchRange
-from pbco_dist.base.spec import Positive
+from pbco_dist.core.ranges import SearchRange
+from pbco_dist.core.setting import Setting
+from pbco_dist.core.spec import Positive
 from pbco_dist.learners.algorithm import Algorithm, Plan
 from pbco_dist.learners.kexp import Kexp, log_term
 from pbco_dist.learners.ogd import Ogd
-from pbco_dist.problem.setting import Setting
 
 
 class OptPbco(Kexp):

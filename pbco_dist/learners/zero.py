@@ -4,11 +4,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, jit
-from pbco_dist.base.vector import clip, fill
+from pbco_dist.core.jit import Floats, jit
+from pbco_dist.core.models import LINEAR, Form, predict
+from pbco_dist.core.setting import Setting
+from pbco_dist.core.vector import clip, fill
 from pbco_dist.learners.algorithm import PROBABILITY, STEPS, Algorithm, Plan, Steps
-from pbco_dist.problem.models import LINEAR, Form, predict
-from pbco_dist.problem.setting import Setting
 
 
 class ZeroState(NamedTuple):
@@ -20,6 +20,7 @@ class ZeroState(NamedTuple):
 class Zero(Algorithm):
     name: ClassVar[str] = "zero"
     takes_vectors: ClassVar[bool] = True
+    needs_horizon: ClassVar[bool] = False
 
     def plan(self, setting: Setting) -> Plan:
         return Plan(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Ints
+from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.regression import kernels
 from pbco_dist.regression.design import Design, table_sums
 

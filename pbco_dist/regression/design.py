@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Ints
+from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.regression import kernels
 from pbco_dist.regression.kernels import Knots
 

@@ -7,7 +7,7 @@ entry for each knot or label and a last one for a missing value.
 
 from typing import NamedTuple
 
-from pbco_dist.base.jit import Floats, Ints, jit
+from pbco_dist.core.jit import Floats, Ints, jit
 
 
 class Knots(NamedTuple):

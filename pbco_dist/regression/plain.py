@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Ints
+from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.regression import additive, kernels, trees
 from pbco_dist.regression.design import Design
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pbco_dist.base.errors import InputError
-from pbco_dist.base.jit import Floats
+from pbco_dist.core.errors import InputError
+from pbco_dist.core.jit import Floats
 from pbco_dist.regression.kernels import Forest
 
 NO_FOREST = Forest(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0), *np.zeros((2, 0), np.int64))
@@ -62,18 +62,22 @@ def grow(inputs: Floats, targets: Floats, weights: Floats, is_held_out: np.ndarr
     gains = weights[test] * guesses * (2 * targets[test] - guesses)
     if not is_proven and gains.sum() <= np.linalg.norm(gains):
         return NO_FOREST
-    return as_arrays(booster.model_to_string(num_iteration=count), unit)
+    return as_arrays(booster, unit, count)
 
 
-def as_arrays(text: str, unit: float) -> Forest:
-    """From LightGBM's text format, in which child −k is the k-th leaf."""
-    trees, start = [], 0
-    for block in text.partition("end of trees")[0].split("\nTree=")[1:]:
-        fields = {key: values.split() for key, _, values in (line.partition("=") for line in block.splitlines())}
-        splits, leaves = np.array(fields["split_feature"], np.int64), unit * np.array(fields["leaf_value"], float)
-        none, numbers = np.full(len(leaves), -1), np.append(np.array(fields["threshold"], float), leaves)
-        children = (np.array(fields[f"{side}_child"], np.int64) for side in ("left", "right"))
-        left, right = (np.append(start + np.where(own < 0, len(splits) + ~own, own), none) for own in children)
-        trees.append((np.array([start]), np.append(splits, none), numbers, left, right))
-        start += len(numbers)
-    return Forest(*map(np.concatenate, zip(*trees, strict=True)))
+def as_arrays(booster: Any, unit: float, count: int | None = None) -> Forest:
+    """The first `count` trees. Each node comes before its children."""
+    roots: list[int] = []
+    nodes: list[list[Any]] = []
+
+    def add(node: dict[str, Any]) -> int:
+        place = len(nodes)
+        nodes.append([-1, unit * node.get("leaf_value", 0.0), -1, -1])
+        if "split_feature" in node:
+            nodes[place] = [node["split_feature"], node["threshold"], add(node["left_child"]), add(node["right_child"])]
+        return place
+
+    for tree in booster.dump_model(num_iteration=count)["tree_info"]:
+        roots.append(add(tree["tree_structure"]))
+    features, numbers, left, right = zip(*nodes, strict=True)
+    return Forest(np.array(roots), np.array(features), np.array(numbers, float), np.array(left), np.array(right))

@@ -15,9 +15,9 @@ from scipy import stats
 from scipy.special import expit, ndtr
 
 from pbco_dist import Decision, InputError, check_learner, load_learner, make_learner, simulate
-from pbco_dist.base import archive
-from pbco_dist.game.cell import Job
-from pbco_dist.game.match import Match, play
+from pbco_dist.core import archive
+from pbco_dist.lab.games.cell import Job
+from pbco_dist.lab.games.match import Match, play
 from pbco_dist.learners.auto import history, method
 
 ROUNDS = 6000

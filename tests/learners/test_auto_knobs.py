@@ -12,13 +12,14 @@ import pytest
 from scipy import optimize
 
 from pbco_dist import DataWarning, Decision, InputError, explain, load_learner, make_learner, simulate
-from pbco_dist.adversaries import knobbed
-from pbco_dist.base import archive
+from pbco_dist.core import archive
+from pbco_dist.core.knob_keys import described
+from pbco_dist.core.space import ActionSpace
+from pbco_dist.lab.adversaries import knobbed
 from pbco_dist.learners.auto import kernels
-from pbco_dist.problem.knobs import Knobs, specify
 from pbco_dist.regression.design import places_of, table_sums
 from pbco_dist.regression.kernels import walk_all
-from pbco_dist.tracking import model
+from pbco_dist.serving import mlflow_model as model
 
 KNOBS = {
     "wait": (0, 10),
@@ -184,7 +185,7 @@ def test_losses_that_are_lost_by_one_knob_are_named():
     [
         *((3, 1), (1,), 5, "ab", ["a", "b"], (0, float("inf")), (True, 2), {}, {"rnage": (0, 1)}),
         *({"range": (0, 1), **keys} for keys in ({"scale": "log"}, {"initial": 2}, {"step": 5}, {"initial": "a"})),
-        *({"choices": own} for own in ([], ["a"], ["a", "a"], "ab", [(1,), (2,)], [1, float("nan")], {"a", "b"})),
+        *({"choices": own} for own in ([], ["a", "a"], "ab", [object(), 1], [1, float("nan")], {"a", "b"})),
         {"choices": ["a", "b"], "scale": "log"},
         {"choices": ["a", "b"], "initial": "c"},
         {"choices": [str(own) for own in range(65)]},
@@ -281,7 +282,7 @@ def test_the_peers_learn_in_a_sweep_and_auto_leads():
 def test_the_yardsticks_are_as_low_as_scipy_finds(name):
     system, knobs, (fixed, best) = (
         knobbed.SYSTEMS[name],
-        Knobs.of(specify(knobbed.SYSTEMS[name].actions)),
+        ActionSpace(described(knobbed.SYSTEMS[name].actions)),
         knobbed.yardsticks(name),
     )
     for place in (0, 537, 999):

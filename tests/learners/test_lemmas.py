@@ -10,9 +10,9 @@ import pytest
 from helpers import cell_of, linear_problem, outcome_of
 
 from pbco_dist import make_learner
+from pbco_dist.core.action_sets import Ball
 from pbco_dist.learners.kexp import kernel
 from pbco_dist.learners.kexp.grid import Grid
-from pbco_dist.problem.action_sets import Ball
 
 EPSILON, CENTRE = 0.01, 0.2
 OTHERS = np.array([-0.9, -0.1, 0.188, 0.195, 0.2, 0.207, 0.23, 0.8])
@@ -42,7 +42,7 @@ def test_the_kernel_is_definition_1_and_integrates_to_1():
 def kexp_estimates():
     """The estimate at each point of a net, over many draws of one round with the loss (y − 0.4)²."""
     learner, x = make_learner("kexp", 2, 30, net="grid"), np.array([0.8, 0.35])
-    predictions, derived = oracles.ball_grid(2, 2) @ x, learner._engine.plan.derived
+    predictions, derived = oracles.ball_grid(2, 2) @ x, learner._player.plan.derived
     decisions = [learner.act(x) for _ in range(40_000)]
     estimates = [
         (d.action - 0.4) ** 2 / d.density * oracles.kernel(d.action, predictions, 0.0, derived["epsilon"])
@@ -63,7 +63,7 @@ def test_the_loss_estimate_is_unbiased_for_the_smoothed_loss():
 def test_the_estimates_second_moment_is_within_b_c_squared():
     """Even for a loss that is always C."""
     learner, x = make_learner("kexp", 3, 30, net="grid"), np.array([0.5, 0.35, -0.61])
-    predictions, derived = oracles.ball_grid(3, 3) @ x, learner._engine.plan.derived
+    predictions, derived = oracles.ball_grid(3, 3) @ x, learner._player.plan.derived
     moments = [
         np.mean((oracles.kernel(d.action, predictions, 0.0, derived["epsilon"]) / d.density) ** 2)
         for d in (learner.act(x) for _ in range(5000))
@@ -74,12 +74,12 @@ def test_the_estimates_second_moment_is_within_b_c_squared():
 def test_ogds_gradient_estimate_is_unbiased_for_the_smoothed_loss():
     x, steps = np.array([0.6, -0.3]), []
     learner = make_learner("ogd", 2, 100, eta_scale=1e-3)
-    eta, delta = (learner._engine.plan.derived[name] for name in ("eta", "delta"))
+    eta, delta = (learner._player.plan.derived[name] for name in ("eta", "delta"))
     for _ in range(20_000):
-        learner._engine.state.w[:] = 0
+        learner._player.state.w[:] = 0
         decision = learner.act(x)
         learner.observe(decision, abs(decision.action - 0.1))
-        steps.append(-learner._engine.state.w / eta)
+        steps.append(-learner._player.state.w / eta)
     # The slope at 0 of the mean of |a − 0.1| over [−δ, δ].
     assert np.mean(steps, axis=0) == pytest.approx(-0.1 / delta * x, abs=4 * np.std(steps) / math.sqrt(len(steps)))
 
@@ -163,4 +163,4 @@ def test_kexp_stays_sound_at_extremes(net, eta_scale, offset):
         assert -1 <= decision.action <= 1 and 0 < decision.density < math.inf
         learner.observe(decision, abs(decision.action - target) + offset)
     assert np.isfinite(learner.weights).all()
-    assert net == "gaussian" or learner._engine.state.part.weights.min() > 0
+    assert net == "gaussian" or learner._player.state.part.weights.min() > 0

@@ -8,14 +8,14 @@ import pytest
 from helpers import linear_problem
 
 from pbco_dist import make_learner
-from pbco_dist.base.streams import Key
-from pbco_dist.base.vector import exp_near_zero, exp_single
-from pbco_dist.problem.action_sets import Ball, Box, project_with_slab
+from pbco_dist.core.action_sets import Ball, Box, project_with_slab
+from pbco_dist.core.streams import Key
+from pbco_dist.core.vector import exp_near_zero, exp_single
 
 
 def follow(learner, oracle, contexts, targets, tolerance, batch=1, offset=0.0):
     """With `batch`, feedback comes in groups, last first."""
-    rng, plan, waiting = Key(0, 0).stream("learner"), learner._engine.plan, []
+    rng, plan, waiting = Key(0, 0).stream("learner"), learner._player.plan, []
     for t, (x, target) in enumerate(zip(contexts, targets, strict=True), 1):
         draws = rng.standard_normal(plan.draws) if plan.normal else rng.random(plan.draws)
         decision, (action, memo) = learner.act(x), oracle.act(x, draws)
@@ -30,11 +30,11 @@ def follow(learner, oracle, contexts, targets, tolerance, batch=1, offset=0.0):
 
 
 def derived(learner, *names):
-    return [learner._engine.plan.derived[name] for name in names]
+    return [learner._player.plan.derived[name] for name in names]
 
 
 def points_of(learner):
-    part = learner._engine.state.part
+    part = learner._player.state.part
     if len(part.points):
         return part.points
     tails = part.tails.transpose(0, 2, 1).reshape(-1, part.tails.shape[1])
@@ -98,7 +98,7 @@ def test_kexp_one_step_at_a_time_where_rounding_grows():
     oracle = oracles.Kexp(points_of(learner), *derived(learner, "eta", "epsilon"))
     for x, target in zip(*linear_problem(4, 120), strict=True):
         decision = learner.act(x)  # applies the last update
-        weights = learner._engine.state.part.weights.astype(float)
+        weights = learner._player.state.part.weights.astype(float)
         np.testing.assert_allclose(weights / weights.sum(), oracle.p, rtol=1e-4)
         oracle.p = weights / weights.sum()
         action, memo = oracle.act(x, rng.random(2))
@@ -128,7 +128,7 @@ def test_kexp_gaussian(batch):
     learner = make_learner("kexp", 3, 1000, net="gaussian", eta_scale=10)
     oracle = oracles.GaussianKexp(3, *derived(learner, "eta", "epsilon"))
     follow(learner, oracle, *linear_problem(3, 30), 1e-4, batch)
-    assert learner._engine.state.covariance == pytest.approx(oracle.covariance, abs=1e-4)
+    assert learner._player.state.covariance == pytest.approx(oracle.covariance, abs=1e-4)
 
 
 def test_optpbco_is_its_branch():
@@ -187,7 +187,7 @@ def test_particles_from_a_gaussian_prior_follow_their_twin(points):
     )
     twin = oracles.twin_of_particles(learner, moves=3)
     follow(learner, twin, *linear_problem(3, 60), 1e-4)
-    assert learner._engine.health()["resamplings"] == twin.resamplings >= 2
+    assert learner._player.health()["resamplings"] == twin.resamplings >= 2
     assert np.linalg.norm(twin.points, axis=1).max() > 1
 
 
@@ -199,5 +199,5 @@ def test_particles_follow_their_twin_through_resamplings(model, batch):
     link = {"predict": lambda w, x: np.tanh(2 * w @ x)} if model == "link" else {}
     twin = oracles.twin_of_particles(learner, moves=3, **link)
     follow(learner, twin, *linear_problem(3, 60), 1e-4, batch)
-    assert learner._engine.health()["resamplings"] == twin.resamplings >= 2
+    assert learner._player.health()["resamplings"] == twin.resamplings >= 2
     assert learner.weights == pytest.approx(twin.weights() @ twin.points, abs=1e-4)

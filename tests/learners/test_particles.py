@@ -18,12 +18,12 @@ def test_a_move_leaves_p_t_invariant(start):
     """Exact draws from p_t, by rejection, are still so after many moves around a Gaussian that fits them badly."""
     count, rng = 4096, np.random.default_rng(0)
     learner = make_learner("kexp", 2, 100, net="particles", points=count, eta_scale=4, loss="absolute", **start)
-    twin, state = oracles.twin_of_particles(learner), learner._engine.state
+    twin, state = oracles.twin_of_particles(learner), learner._player.state
     for x, target in zip(*linear_problem(2, 100), strict=True):
         decision = learner.act(x)
         learner.observe(decision, loss := abs(decision.action - target))
         twin.history.append((x, decision.action, decision.memo[2], -state.eta * loss / decision.density))
-    state = learner._engine.state  # its history has grown into new arrays
+    state = learner._player.state  # its history has grown into new arrays
     width = state.mover.width
     prior = rng.normal(0, width, (200_000, 2)) if width else state.mover.region.sample(rng, 200_000)
     log_p = twin.log_p(prior)
@@ -45,7 +45,7 @@ def test_a_move_leaves_p_t_invariant(start):
 def test_the_tiled_density_is_the_sum_of_the_updates(rounds):
     learner = make_learner("kexp", 5, 300, net="particles", points=100, eta_scale=10)
     play(learner, *linear_problem(5, rounds))
-    state, found = learner._engine.state, np.zeros(100)
+    state, found = learner._player.state, np.zeros(100)
     cloud.log_densities(state.points, state.history, found)
     assert found == pytest.approx(state.log_density + state.log_weights, abs=1e-4) and found.std() > 0
 
@@ -76,7 +76,7 @@ def test_a_learner_goes_on_past_its_horizon_and_through_a_save(tmp_path):
     play(learner, contexts[:500], targets[:500])
     learner.save(tmp_path / "learner.zip")
     assert play(load_learner(tmp_path / "learner.zip"), contexts, targets) == play(learner, contexts, targets)
-    assert learner._engine.state.history.length[0] == 1400
+    assert learner._player.state.history.length[0] == 1400
 
 
 def test_results_record_the_particles_health_and_warn_of_too_few():

@@ -5,12 +5,12 @@ import pytest
 import vowpalwabbit
 from helpers import linear_problem
 
-from pbco_dist.base.streams import Key
-from pbco_dist.learners.vowpal import Cats, Cbzo
-from pbco_dist.problem.action_sets import Ball
-from pbco_dist.problem.losses import Absolute
-from pbco_dist.problem.models import Linear
-from pbco_dist.problem.setting import Setting
+from pbco_dist.core.action_sets import Ball
+from pbco_dist.core.losses import Absolute
+from pbco_dist.core.models import Linear
+from pbco_dist.core.setting import Setting
+from pbco_dist.core.streams import Key
+from pbco_dist.lab.baselines.vowpal import Cats, Cbzo
 
 
 def build(spec, d, action_range):

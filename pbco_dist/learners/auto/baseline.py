@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Ints
+from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.learners.auto.belief import Baseline
 from pbco_dist.regression import additive
 from pbco_dist.regression.design import Design

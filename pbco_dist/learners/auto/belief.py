@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats
+from pbco_dist.core.jit import Floats
 from pbco_dist.learners.auto import kernels
 from pbco_dist.learners.auto.kernels import Doubts, Policy
 from pbco_dist.regression import shape

@@ -12,9 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Ints
+from pbco_dist.core.jit import Floats, Ints
+from pbco_dist.core.scales import Range
 from pbco_dist.learners.auto.dial import Dial, Link
 from pbco_dist.learners.auto.history import Plays
+from pbco_dist.learners.auto.interface import Lotteries
+from pbco_dist.learners.auto.menu import Menu
 from pbco_dist.learners.auto.method import Parts, Setup
 
 _TRUST = 4.0  # a round counts half if the other knobs' regrets are this many times their median
@@ -67,13 +70,33 @@ class Chain(NamedTuple):
         ), deviations
 
     def greedy(self, dials: Sequence[Dial], contexts: Floats, choose: Callable[[int, Floats], Floats]) -> Floats:
-        """By knob and context. `choose` makes a knob's values of its ideals, and the later knobs follow those."""
         found = []
         for place, (dial, link) in enumerate(zip(dials, self.links, strict=True)):
             found.append(choose(place, ideals := link.greedy(contexts)))
             if dials[place + 1 :]:
-                contexts = np.column_stack([dial.hints(dial.actions.all_to_unit(found[-1]), ideals), contexts])
+                contexts = np.column_stack([dial.hints(dial.knob.scale.all_to_unit(found[-1]), ideals), contexts])
         return np.array(found)
+
+    def prepare(self, dials: Sequence[Dial], experience: float) -> None:
+        for dial, link in zip(dials, self.links, strict=True):
+            dial.prepare(link, experience)
+
+    def lotteries(self, dials: Sequence[Dial], x: Floats, bounds: Sequence[Range]) -> Lotteries:
+        last = len(dials) - 1
+        told = np.concatenate([np.empty(last), x]) if last else x  # the hints are filled in from the context backwards
+        for place, dial in enumerate(dials):
+            lottery, ideal = dial.lottery(self.links[place], told[last - place :] if last else x, *bounds[place])
+            number = yield lottery
+            told[last - place - 1] = dial.hint(number, ideal)
+
+    def excess(self, dials: Sequence[Dial], plays: Plays, contexts: Floats, actions: Floats) -> Floats:
+        return self.regrets(self.hinted(dials, contexts, actions), actions).sum(axis=0)
+
+    def errors(self, dials: Sequence[Dial], plays: Plays, is_label: Ints) -> Floats:
+        return plays.losses - self.expect(dials, plays)[0]
+
+    def as_data(self) -> dict[str, Any]:
+        return {"chain": [{"menu" if isinstance(link, Menu) else "belief": link} for link in self.links]}
 
 
 def built(

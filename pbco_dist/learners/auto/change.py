@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats
+from pbco_dist.core.jit import Floats
 from pbco_dist.learners.auto.baseline import BLOCK
 from pbco_dist.learners.auto.ideal import Steps
 from pbco_dist.regression.additive import EVIDENCE, scores_of

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Ints, entry
+from pbco_dist.core.jit import Floats, Ints, entry
+from pbco_dist.core.knobs import Knob
+from pbco_dist.core.scales import Range
 from pbco_dist.learners.auto import belief, ideal, kernels, menu, method
 from pbco_dist.learners.auto.belief import BINS, Belief
 from pbco_dist.learners.auto.history import Rounds
 from pbco_dist.learners.auto.lottery import Lottery, within
 from pbco_dist.learners.auto.menu import Menu
 from pbco_dist.learners.auto.method import Limits, Parts, Setup
-from pbco_dist.problem.actions import Range
-from pbco_dist.problem.knobs import Knob
 from pbco_dist.regression.additive import EVIDENCE
 
 Link = Belief | Menu  # a knob's part of the model
@@ -41,7 +41,7 @@ def _compiled_rate() -> Any:
 
 class Dial:
     def __init__(self, knob: Knob) -> None:
-        self.actions, self.initial = knob.actions, knob.initial
+        self.knob, self.initial = knob, knob.initial
         self.size = len(knob.labels)  # 0 for a number
         self.levels: list[float] = []  # all that its logs played, if those were few
 
@@ -51,7 +51,7 @@ class Dial:
         return (
             belief.start(0.5, 0.22)
             if self.initial is None
-            else belief.start(self.actions.to_unit(self.initial), deviation)
+            else belief.start(self.knob.scale.to_unit(self.initial), deviation)
         )
 
     def care(self, experience: float) -> float:
@@ -60,7 +60,7 @@ class Dial:
 
     def prepare(self, link: Link, experience: float) -> None:
         """For `lottery`, whenever the link is new."""
-        self._care, self.widest = self.care(experience), min(self.care(experience), WIDEST)
+        self.cap, self.widest = self.care(experience), min(self.care(experience), WIDEST)
         if isinstance(link, Menu):
             self._kernel, self._scratch = _compiled_rate(), (np.empty(len(link.baseline) + 1), np.empty((1, self.size)))
         else:
@@ -71,33 +71,31 @@ class Dial:
         """Also gives the ideal."""
         if isinstance(link, Menu):
             self._kernel(link.effects, x[None], *self._scratch)
-            return menu.lottery(self._scratch[1][0].tolist(), link.boldness, EVIDENCE * self._care), 0.0
+            return menu.lottery(self._scratch[1][0].tolist(), link.boldness, EVIDENCE * self.cap), 0.0
         inputs, out, chances = self._scratch  # type: ignore[misc]
         self._kernel(link.policy, link.doubts, x[None], inputs, out, chances)
         ((ideal, _, width, doubt, share),) = out.tolist()
         usual = link.shape.unit * width
         deviation = within(usual if usual > doubt else doubt, 0.0, self.widest)
         centre = within(ideal + link.lean * (deviation - usual), low, high)
-        if self.actions.is_stepped:
-            deviation = max(deviation, _STEP_DEVIATION * self.actions.step(centre))
+        if self.knob.is_stepped:
+            deviation = max(deviation, _STEP_DEVIATION * self.knob.gap(centre))
         return Lottery(centre, deviation, chances.tolist(), share), ideal
 
     def hints(self, actions: Floats, ideals: Floats) -> Floats:
         """What the later knobs are told of this one: its label, or how far from its ideal it was played."""
         if self.size:
-            return self.actions.all_nearest(actions, self.actions.range)
-        return self.actions.rounded(actions) - ideals.clip(0, 1)
+            return self.knob.all_nearest(actions)
+        return self.knob.rounded(actions) - ideals.clip(0, 1)
 
     def hint(self, value: float, ideal: float) -> float:
         """`hints` for one value, in the knob's own unit."""
-        return value if self.size else self.actions.to_unit(value) - within(ideal, 0.0, 1.0)
+        return value if self.size else self.knob.scale.to_unit(value) - within(ideal, 0.0, 1.0)
 
     def greedy(self, ideals: Floats, allowed: Range, keeps_levels: bool) -> Floats:
         """In the knob's own unit."""
-        levels = [own for own in self.levels if allowed[0] <= own == self.actions.snapped(own) <= allowed[1]]
-        return (self.actions.on(np.array(levels)) if levels and keeps_levels else self.actions).all_nearest(
-            ideals, allowed
-        )
+        levels = [own for own in self.levels if allowed[0] <= own == self.knob.snapped(own) <= allowed[1]]
+        return (self.knob.on(np.array(levels)) if levels and keeps_levels else self.knob).all_nearest(ideals, allowed)
 
     def refit(self, old: Link, rounds: Rounds, is_label: Ints, parts: Parts, setup: Setup) -> Link:
         count, care = len(rounds.losses), self.care(setup.experience)
@@ -108,8 +106,8 @@ class Dial:
         if setup.is_shared and self.initial is not None and not ideal.shows_a_slope(rounds):
             return self.start(care)._replace(rows=count)
         narrowest, widest = max(NARROWEST, _AT_FIRST / (count / setup.knobs) ** _HASTE), min(setup.widest, care)
-        if self.actions.is_stepped:
-            narrowest = max(narrowest, _STEP_DEVIATION * self.actions.step(float(np.median(rounds.actions))))
+        if self.knob.is_stepped:
+            narrowest = max(narrowest, _STEP_DEVIATION * self.knob.gap(float(np.median(rounds.actions))))
         return method.refit(
             old, rounds, is_label, parts, Limits(min(narrowest, widest), widest, EVIDENCE * care), setup
         )

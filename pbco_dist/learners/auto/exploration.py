@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats
+from pbco_dist.core.jit import Floats
 from pbco_dist.learners.auto.belief import BINS
 from pbco_dist.learners.auto.groups import Groups
 from pbco_dist.regression.shape import NODES, Shape, Spots

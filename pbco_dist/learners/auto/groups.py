@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Ints
+from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.learners.auto import kernels
 from pbco_dist.learners.auto.belief import BINS, group_shape
 from pbco_dist.regression.design import Design

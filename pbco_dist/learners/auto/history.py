@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats
+from pbco_dist.core.jit import Floats
 
 # A row has a round's number, the first knob's action, mirror and deviation, the loss, the loss's delay in decisions,
 # those three for each further knob, and the context.

@@ -5,13 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from pbco_dist.base.jit import Floats
-from pbco_dist.base.threads import one_quiet_thread
-from pbco_dist.learners.auto.chain import Chain
+from pbco_dist.core.jit import Floats
+from pbco_dist.core.threads import one_quiet_thread
 from pbco_dist.learners.auto.history import Plays
-from pbco_dist.learners.auto.player import Player
-from pbco_dist.regression import plain
-from pbco_dist.regression.design import Design, sampled
+from pbco_dist.learners.auto.playing import AutoPlayer
+from pbco_dist.regression.design import sampled
 
 _ROUNDS, _SAMPLE, _VALUES = 20_000, 300, 15  # for the evidence; and contexts and values of a knob, for the rises
 _CERTAIN = 5.0  # standard errors: more than usual, as the model was fitted to the rounds that test it
@@ -26,22 +24,21 @@ class Influence(NamedTuple):
     if_fixed: float  # to the best one value for all contexts
 
 
-def sample(player: Player) -> Floats:
+def sample(player: AutoPlayer) -> Floats:
     """Of contexts. A short game's model is slow to ask, so it gets fewer."""
     contexts = player.plays(player.history.rows).contexts
-    return np.ascontiguousarray(
-        contexts[sampled(len(contexts), _SAMPLE if isinstance(player.latest(), Chain) else _SAMPLE // 10)]
-    )
+    return np.ascontiguousarray(contexts[sampled(len(contexts), _SAMPLE // 10 if player.is_short() else _SAMPLE)])
 
 
 @one_quiet_thread()
-def influences(player: Player) -> list[Influence]:
+def influences(player: AutoPlayer) -> list[Influence]:
     plays, contexts, found = (
         player.plays(player.history.rows[sampled(player.history.size, _ROUNDS)]),
         sample(player),
         [],
     )
-    best, errors = _greedy(player, contexts), _errors(player, plays)
+    best = _greedy(player, contexts)
+    errors = player.latest().errors(player.dials, plays, player.label_flags(plays.contexts))
     least, usual = _excess(player, plays, contexts, best).mean(), _greedy(player, plays.contexts)
     whole = _excess(player, plays, plays.contexts, plays.actions)
     for place, dial in enumerate(player.dials):
@@ -50,7 +47,7 @@ def influences(player: Player) -> list[Influence]:
             return [_excess(player, plays, contexts, _with(best, place, own)).mean() - least for own in values]
 
         span = plays.actions[place].min(), plays.actions[place].max()
-        tried = np.unique(dial.actions.rounded(np.linspace(span[0], span[1], dial.size or _VALUES)))
+        tried = np.unique(dial.knob.rounded(np.linspace(span[0], span[1], dial.size or _VALUES)))
         fixed = np.unique(np.quantile(best[place], np.linspace(0, 1, _VALUES), method="nearest"))
         # The knob's part in each round's loss should go with what the other knobs leave unexplained.
         part = whole - _excess(player, plays, plays.contexts, _with(plays.actions, place, usual[place]))
@@ -73,22 +70,11 @@ def _with(actions: Floats, place: int, values: Floats | float) -> Floats:
     return changed
 
 
-def _greedy(player: Player, contexts: Floats) -> Floats:
+def _greedy(player: AutoPlayer, contexts: Floats) -> Floats:
     return np.array(
-        [dial.actions.all_to_unit(own) for dial, own in zip(player.dials, player.greedy(contexts), strict=True)]
+        [dial.knob.scale.all_to_unit(own) for dial, own in zip(player.dials, player.greedy(contexts), strict=True)]
     )
 
 
-def _excess(player: Player, plays: Plays, contexts: Floats, actions: Floats) -> Floats:
-    """The part of the mean loss that depends on the actions."""
-    if isinstance(model := player.latest(), Chain):
-        return model.regrets(model.hinted(player.dials, contexts, actions), actions).sum(axis=0)
-    means = [model.means(row, own[None])[0] for row, own in zip(model.features(contexts), actions.T, strict=True)]
-    return plays.losses.std() * np.array(means)
-
-
-def _errors(player: Player, plays: Plays) -> Floats:
-    if isinstance(model := player.latest(), Chain):
-        return plays.losses - model.expect(player.dials, plays)[0]
-    rest = plays.losses - _excess(player, plays, plays.contexts, plays.actions)
-    return rest - plain.additive_fit(Design(plays.contexts, player.label_flags(plays.contexts)), rest).fitted
+def _excess(player: AutoPlayer, plays: Plays, contexts: Floats, actions: Floats) -> Floats:
+    return player.latest().excess(player.dials, plays, contexts, actions)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from pbco_dist.base.jit import Floats, Ints, jit
+from pbco_dist.core.jit import Floats, Ints, jit
 from pbco_dist.regression.kernels import Forest, Knots, place_of, read_row, walk
 
 

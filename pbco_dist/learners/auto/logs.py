@@ -9,18 +9,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Ints
-from pbco_dist.base.threads import one_quiet_thread
+from pbco_dist.core.jit import Floats, Ints
+from pbco_dist.core.threads import one_quiet_thread
 from pbco_dist.learners.auto import belief, chain, change
 from pbco_dist.learners.auto.baseline import BLOCK
 from pbco_dist.learners.auto.belief import Belief
 from pbco_dist.learners.auto.chain import Chain
 from pbco_dist.learners.auto.dial import FIRST_REFIT, NARROWEST, WIDEST, Link
 from pbco_dist.learners.auto.history import Plays
-from pbco_dist.learners.auto.player import Player
-from pbco_dist.logs.behaviour import Behaviour
-from pbco_dist.logs.log import Log
-from pbco_dist.logs.review import Review, Reviewed
+from pbco_dist.learners.auto.playing import AutoPlayer
+from pbco_dist.offpolicy import seen
+from pbco_dist.offpolicy.behaviour import Behaviour
+from pbco_dist.offpolicy.log import Log
+from pbco_dist.offpolicy.review import Review, Reviewed
 from pbco_dist.regression import plain
 from pbco_dist.regression.design import Design
 
@@ -39,7 +40,7 @@ _EDGE, _MOST_BEYOND = 0.005, 0.05  # the log's support ends at these quantiles, 
 
 
 class _Thinner:
-    def __init__(self, player: Player, log: Log, played: list[Behaviour]) -> None:
+    def __init__(self, player: AutoPlayer, log: Log, played: list[Behaviour]) -> None:
         self._log, self._played, self._dials = log, played, player.dials
         self.actions = np.array([own.actions for own in played])
         self._numbers, self._luck = (
@@ -82,15 +83,15 @@ class _Thinner:
         return Plays(self._numbers[rows], self.actions[:, rows], mirrors.clip(0, 1), deviations, *told).as_rows()
 
 
-def _numbers(player: Player, count: int) -> Floats:
+def _numbers(player: AutoPlayer, count: int) -> Floats:
     return np.arange(player.count + 1, player.count + 1 + count, dtype=np.float64)
 
 
-def _in_unit_range(player: Player, log: Log) -> Floats:
-    return np.array([dial.actions.all_to_unit(own) for dial, own in zip(player.dials, log.actions.T, strict=True)])
+def _in_unit_range(player: AutoPlayer, log: Log) -> Floats:
+    return np.array([dial.knob.scale.all_to_unit(own) for dial, own in zip(player.dials, log.actions.T, strict=True)])
 
 
-def _add_whole(player: Player, log: Log) -> None:
+def _add_whole(player: AutoPlayer, log: Log) -> None:
     """A short game's model takes any rounds as they are."""
     count, actions = len(log.losses), _in_unit_range(player, log)
     numbers, spreads = _numbers(player, count), actions.std(axis=1).clip(NARROWEST)
@@ -105,7 +106,7 @@ def most_rounds(width: int) -> int:
     return min(_STAGES[-1][0], _MOST_VALUES // max(width, 1))
 
 
-def guesses(player: Player, log: Log) -> list[Floats | None]:
+def guesses(player: AutoPlayer, log: Log) -> list[Floats | None]:
     """By knob: where its own copies would have centred their values, if the log's lie about as near as theirs would."""
     found: list[Floats | None] = [None] * len(player.dials)
     if isinstance(model := player.model, Chain) and player.observed >= FIRST_REFIT:
@@ -118,11 +119,18 @@ def guesses(player: Player, log: Log) -> list[Floats | None]:
     return found
 
 
+def learn(player: AutoPlayer, reviewed: Review) -> None:
+    _learn(player, reviewed)
+    player.fitted = seen.remember(player.fitted, reviewed.log)
+    if player.alarms:
+        player.alarms.start_at(player.observed)
+
+
 @one_quiet_thread()
-def learn(player: Player, reviewed: Review) -> None:
+def _learn(player: AutoPlayer, reviewed: Review) -> None:
     count, is_first = len(reviewed.log.losses), player.observed < FIRST_REFIT
     for dial, own in zip(player.dials, reviewed.knobs, strict=True):
-        levels, keeps_levels = own.actions.levels, is_first or dial.levels
+        levels, keeps_levels = own.knob.levels, is_first or dial.levels
         dial.levels = sorted({*dial.levels, *levels.tolist()}) if levels is not None and keeps_levels else []
     if player.is_short(count):
         _add_whole(player, reviewed.log)
@@ -132,8 +140,8 @@ def learn(player: Player, reviewed: Review) -> None:
     reviewed = reviewed.take(np.flatnonzero(explores | ~explores.any())[-most_rounds(reviewed.log.contexts.shape[1]) :])
     log, found, is_enough = reviewed.log, player.chain(), len(reviewed.log.losses) >= FIRST_REFIT
     played = [  # any draw that rounds to the action could have played it
-        replace(own.behaviour, actions=player.rng.uniform(*own.actions.cells(own.log.actions)))
-        if own.actions.is_stepped
+        replace(own.behaviour, actions=player.rng.uniform(*own.knob.cells(own.log.actions)))
+        if own.knob.is_stepped
         else own.behaviour
         for own in reviewed.knobs
     ]
@@ -163,7 +171,7 @@ def _deviations(found: Chain) -> list[float]:
 
 
 def _following(
-    player: Player, old: Chain, log: Log, actions: Floats, centres: Sequence[Floats | None], deviations: list[float]
+    player: AutoPlayer, old: Chain, log: Log, actions: Floats, centres: Sequence[Floats | None], deviations: list[float]
 ) -> Chain:
     """Each knob that is a number plays around its `centres`, if it has any, and knows nothing of the loss."""
 
@@ -176,12 +184,12 @@ def _following(
     return chain.built(player.dials, log.contexts, player.label_flags(log.contexts), actions, make)
 
 
-def _settle(player: Player, found: Chain, thinner: _Thinner, widest: list[float]) -> tuple[Chain, Floats]:
+def _settle(player: AutoPlayer, found: Chain, thinner: _Thinner, widest: list[float]) -> tuple[Chain, Floats]:
     own = player.history.in_order()
     for size, refits in _STAGES:
         # While the policy is far off, its errors would pass for noise, drift and interactions.
         late = {} if size == _STAGES[-1][0] else {"trees": False, "noise_scale": False}
-        parts = player.settings.parts._replace(forgetting=False, **late)
+        parts = player.options.parts._replace(forgetting=False, **late)
         for _ in range(refits):
             rows = thinner.rows(found, size)
             plays = player.plays(np.vstack([own[:: 1 + len(own) // size], rows]))
@@ -189,23 +197,23 @@ def _settle(player: Player, found: Chain, thinner: _Thinner, widest: list[float]
     return found, rows
 
 
-def _best_levels(player: Player, rows: Floats) -> Belief:
+def _best_levels(player: AutoPlayer, rows: Floats) -> Belief:
     """So few levels show no shape, so each gets its own model of the loss."""
     rounds, (dial,) = player.plays(np.vstack([player.history.in_order(), rows])).knob(0), player.dials
     design = Design(rounds.contexts, player.label_flags(rounds.contexts))
-    levels, played = np.unique(dial.actions.on(np.array(dial.levels)).rounded(rounds.actions), return_inverse=True)
+    levels, played = np.unique(dial.knob.on(np.array(dial.levels)).rounded(rounds.actions), return_inverse=True)
     means = [plain.additive_fit(design, rounds.losses, played == own).fitted for own in range(len(levels))]
     best = plain.additive_fit(design, levels[np.argmin(means, axis=0)])
     return belief.following(design.knots, best.table, best.intercept, WIDEST * np.ptp(levels) / len(levels) + NARROWEST)
 
 
-def _within_support(player: Player, found: Chain, reviewed: Review, actions: Floats) -> Chain:
+def _within_support(player: AutoPlayer, found: Chain, reviewed: Review, actions: Floats) -> Chain:
     """A policy that leaves the log's actions behind in many contexts is drawn back to where the log did best."""
     hinted = found.hinted(player.dials, reviewed.log.contexts, actions)
     centres: list[Floats | None] = []
     for place, (link, own) in enumerate(zip(found.links, reviewed.knobs, strict=True)):
         ideals = link.greedy(found.contexts_of(place, hinted)).clip(0, 1)
-        inside = None if own.actions.is_stepped else _drawn_back(ideals, own)
+        inside = None if own.knob.is_stepped else _drawn_back(ideals, own)
         # Once a knob has moved, its hints have, and so the later knobs are fitted to them anew.
         centres.append(ideals if inside is None and any(own is not None for own in centres) else inside)
     return _following(player, found, reviewed.log, actions, centres, _deviations(found))
@@ -227,14 +235,14 @@ def _drawn_back(ideals: Floats, view: Reviewed) -> Floats | None:
     return played.centres + min(np.linspace(0, 1, 5), key=loss_near) * moves
 
 
-def _replay(player: Player, found: Chain, rows: Floats) -> tuple[Chain, Floats]:
+def _replay(player: AutoPlayer, found: Chain, rows: Floats) -> tuple[Chain, Floats]:
     """As in live play, a jump of the losses ends the history, and the next rounds explore widely.
 
     Copies change their exploration only once a log, so here a jump in a small part of the contexts is enough.
     """
     late = player.plays(rows[-max(len(rows) // 4, BLOCK) :])
     (means, deviations), is_near = found.expect(player.dials, late), (late.deviations != WIDEST).all(axis=0)
-    if player.settings.parts.forgetting and (count := np.count_nonzero(is_near)) >= BLOCK:
+    if player.options.parts.forgetting and (count := np.count_nonzero(is_near)) >= BLOCK:
         share = min(_JUMPED + 1 / np.sqrt(count), 0.5)
         if change.has_jumped((late.losses - means)[is_near], deviations[is_near], 0.0, share):
             return player.restarted(found), rows[:0]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Ints
+from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.learners.auto import baseline, change, kernels
 from pbco_dist.learners.auto.history import Rounds
 from pbco_dist.learners.auto.kernels import Effects

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Ints
+from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.learners.auto import baseline, change, exploration, ideal, noise_scale, search
 from pbco_dist.learners.auto.belief import Aims, Baseline, Belief, even_doubts
 from pbco_dist.learners.auto.groups import Groups

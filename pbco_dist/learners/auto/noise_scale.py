@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats
+from pbco_dist.core.jit import Floats
 from pbco_dist.regression import additive, shape
 from pbco_dist.regression.additive import EVIDENCE, Additive
 from pbco_dist.regression.design import Design

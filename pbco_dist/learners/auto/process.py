@@ -10,15 +10,20 @@ scales and the variances are those of the largest posterior density.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import astuple, dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize, special
 
-from pbco_dist.base.jit import Floats, Ints
-from pbco_dist.learners.auto.lottery import Lottery
-from pbco_dist.regression import kernels
+from pbco_dist.core.jit import Floats, Ints
+from pbco_dist.core.scales import Range
+from pbco_dist.core.threads import one_quiet_thread
+from pbco_dist.learners.auto.dial import Dial
+from pbco_dist.learners.auto.history import Plays
+from pbco_dist.learners.auto.interface import Lotteries
+from pbco_dist.learners.auto.lottery import Lottery, within
+from pbco_dist.regression import kernels, plain
 from pbco_dist.regression.design import Design, places_of
 
 _CANDIDATES = 161  # actions that are compared
@@ -111,6 +116,7 @@ class Process:
     scores: Floats  # the parameters, in deviations from their prior means
     tuned_rows: int  # from which they were found
     sizes: Sequence[int] = (0,)  # how many labels each knob has, or 0 for a number
+    first_number = 0.0
 
     @functools.cached_property
     def _design(self) -> Design:
@@ -154,7 +160,7 @@ class Process:
         size = self.sizes[place]
         return np.linspace(low, high, round((high - low) * (size - 1)) + 1 if size else _CANDIDATES)
 
-    def greedy(self, contexts: Floats) -> Floats:
+    def best(self, contexts: Floats) -> Floats:
         """By context and knob: the action with the least mean loss, within the span of those that were tried.
 
         From the best that was tried, each knob in turn goes to its best value.
@@ -190,6 +196,35 @@ class Process:
         chances = special.softmax(-bounds / (_BLUR * deviations[bounds.argmin()]))
         half = max((high - low) / max(len(grid) - 1, 1), 1e-12) / 2
         return Lottery(0.5, 1.0, chances.tolist(), 1.0, low - half, high + half)
+
+    def prepare(self, dials: Sequence[Dial], experience: float) -> None:
+        for dial in dials:
+            dial.prepare(dial.start(), experience)
+
+    def lotteries(self, dials: Sequence[Dial], x: Floats, bounds: Sequence[Range]) -> Lotteries:
+        with one_quiet_thread():
+            action = self.best(x[None])[0] if dials[1:] or dials[0].initial is not None else np.zeros(1)
+        for place, (dial, (low, high)) in enumerate(zip(dials, bounds, strict=True)):
+            if (reach := 2 * dial.cap) < 1 and not dial.size:
+                centre = within(float(action[place]), low, high)
+                low, high = max(low, centre - reach), min(high, centre + reach)
+            with one_quiet_thread():
+                lottery = self.lottery(x, action, place, low, high, dial.knob.rounded)
+            action[place] = dial.knob.scale.to_unit((yield lottery))
+
+    def greedy(self, dials: Sequence[Dial], contexts: Floats, choose: Callable[[int, Floats], Floats]) -> Floats:
+        return np.array([choose(place, ideals) for place, ideals in enumerate(self.best(contexts).T)])
+
+    def excess(self, dials: Sequence[Dial], plays: Plays, contexts: Floats, actions: Floats) -> Floats:
+        rounds = zip(self.features(contexts), actions.T, strict=True)
+        return plays.losses.std() * np.array([self.means(row, action[None])[0] for row, action in rounds])
+
+    def errors(self, dials: Sequence[Dial], plays: Plays, is_label: Ints) -> Floats:
+        rest = plays.losses - self.excess(dials, plays, plays.contexts, plays.actions)
+        return rest - plain.additive_fit(Design(plays.contexts, is_label), rest).fitted
+
+    def as_data(self) -> dict[str, Any]:
+        return {"process": astuple(self)}
 
 
 def _varied(action: Floats, place: int, values: Floats) -> Floats:

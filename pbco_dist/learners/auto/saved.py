@@ -1,45 +1,24 @@
-"""auto's model as plain data, and back. Compiled code checks no index, so a model from a file is checked here."""
+"""auto's model from plain data. Compiled code checks no index, so a model from a file is checked here."""
 
-from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats
+from pbco_dist.core.jit import Floats
 from pbco_dist.learners.auto.belief import BINS, Baseline, Belief, even_doubts, group_shape
 from pbco_dist.learners.auto.chain import Chain
 from pbco_dist.learners.auto.kernels import Doubts, Effects, Policy
 from pbco_dist.learners.auto.menu import Menu
-from pbco_dist.learners.auto.method import Parts
 from pbco_dist.learners.auto.process import Process
 from pbco_dist.regression.kernels import Forest, Knots
 from pbco_dist.regression.shape import NODES, Shape
 
 
-class FormerTuple:
-    """Stands in for a named tuple in a pickle of revision 2."""
-
-    def __new__(cls, *fields: Any) -> Any:
-        return fields
-
-
-class FormerParts:
-    def __new__(cls, *switches: bool) -> Any:
-        return Parts(*switches[:5])
-
-
-def as_data(model: Chain | Process) -> dict[str, Any]:
-    if isinstance(model, Process):
-        return {"process": astuple(model)}
-    return {"chain": [{"menu" if isinstance(link, Menu) else "belief": link} for link in model.links]}
-
-
 def from_data(state: dict[str, Any]) -> Chain | Process:
-    """From nested lists, as an archive gives them back. A learner from before chains has its one link at the top."""
+    """From nested lists, as an archive gives them back."""
     if "process" in state:
-        contexts, is_label, actions, *rest = state["process"]
-        return Process(contexts, is_label, actions.reshape(len(actions), -1), *rest)
-    return Chain(tuple(_menu(*own["menu"]) if "menu" in own else _belief(own) for own in state.get("chain", [state])))
+        return Process(*state["process"])
+    return Chain(tuple(_menu(*own["menu"]) if "menu" in own else _belief(*own["belief"]) for own in state["chain"]))
 
 
 def _menu(effects: list[Any], *rest: Any) -> Menu:
@@ -47,26 +26,18 @@ def _menu(effects: list[Any], *rest: Any) -> Menu:
     return Menu(Effects(Knots(*knots), tables, intercepts, Forest(*forest)), *rest)
 
 
-def _belief(state: dict[str, Any]) -> Belief:
-    policy, baseline, shape, doubts, *numbers = state.get("belief") or _from_revision_2(state["model"])
+def _belief(policy: list[Any], baseline: list[Any], shape: list[Any], doubts: Any, *numbers: Any) -> Belief:
     (knots, ideal, log_scale, forest, *constants), (unit, means, variances, seen, clarity) = policy, shape
     return Belief(
         Policy(Knots(*knots), ideal, log_scale, Forest(*forest), *map(float, constants)),
         Baseline(*baseline),
         Shape(unit, means, variances, tuple(seen), clarity),
-        Doubts(*doubts),
+        Doubts(*doubts) if doubts else even_doubts(Knots(*knots)),
         *numbers,
     )
 
 
-def _from_revision_2(model: list[Any]) -> list[Any]:
-    """The policy is kept as it is. It has no doubts until its next refit."""
-    (knots, ideal, log_scale, _, forest, constants), baseline, shape = model[0][:6], model[2], model[3]
-    policy = knots, ideal, log_scale, forest, *constants
-    return [policy, baseline, shape, even_doubts(Knots(*knots)), 0.0, *model[4:10]]
-
-
-def require_whole(model: Chain | Process, width: int, sizes: list[int]) -> None:
+def require_whole(model: Any, width: int, sizes: list[int]) -> None:
     """`width` is that of the contexts, and `sizes` has each knob's number of labels."""
     if isinstance(model, Process):
         is_whole = list(model.sizes) == sizes and _is_whole_process(model, width)

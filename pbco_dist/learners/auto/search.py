@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats
+from pbco_dist.core.jit import Floats
 from pbco_dist.learners.auto.belief import BINS
 from pbco_dist.learners.auto.groups import Groups, bins_of
 from pbco_dist.learners.auto.ideal import Steps

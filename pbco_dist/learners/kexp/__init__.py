@@ -5,9 +5,10 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import field_validator, model_validator
 
-from pbco_dist.base.errors import InputError
-from pbco_dist.base.ranges import SearchRange, log_range
-from pbco_dist.base.spec import Count, Positive
+from pbco_dist.core.errors import InputError
+from pbco_dist.core.ranges import SearchRange, log_range
+from pbco_dist.core.setting import Setting
+from pbco_dist.core.spec import Count, Positive
 from pbco_dist.learners.algorithm import Algorithm, Plan
 from pbco_dist.learners.kexp import gaussian, kernel
 from pbco_dist.learners.kexp.grid import Grid
@@ -15,7 +16,6 @@ from pbco_dist.learners.kexp.net import Net
 from pbco_dist.learners.kexp.particles import steps as particles
 from pbco_dist.learners.kexp.prior import with_gaussian_prior
 from pbco_dist.learners.kexp.sampled import Sampled
-from pbco_dist.problem.setting import Setting
 
 _LARGEST_AUTO_GRID = 20_000
 

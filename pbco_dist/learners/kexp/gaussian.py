@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, jit
-from pbco_dist.base.vector import add_scaled, clip, dot, set_scaled
+from pbco_dist.core.action_sets import Region, project, support
+from pbco_dist.core.jit import Floats, jit
+from pbco_dist.core.setting import Setting
+from pbco_dist.core.vector import add_scaled, clip, dot, set_scaled
 from pbco_dist.learners.algorithm import DENSITY, STEPS, Steps
 from pbco_dist.learners.kexp.kernel import CENTRE, CUT, NEAREST, SIDE, aim
-from pbco_dist.problem.action_sets import Region, project, support
-from pbco_dist.problem.setting import Setting
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(14)
 _SPAN = 6.5  # standard deviations

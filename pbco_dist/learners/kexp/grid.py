@@ -10,11 +10,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from pbco_dist.base.errors import InputError
-from pbco_dist.base.jit import Floats, Ints, Shorts
-from pbco_dist.base.streams import Key
+from pbco_dist.core.action_sets import Region
+from pbco_dist.core.errors import InputError
+from pbco_dist.core.jit import Floats, Ints, Shorts
+from pbco_dist.core.streams import Key
 from pbco_dist.learners.kexp.part import CHUNK
-from pbco_dist.problem.action_sets import Region
 
 _MOST_TAILS = 50_000  # their two buffers of predictions stay in the cache
 _MOST_COUNTING = 3e8

@@ -7,8 +7,8 @@ Everything is an offset from ȳ, because ε can be below float32's resolution at
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, jit
-from pbco_dist.base.vector import F32
+from pbco_dist.core.jit import Floats, jit
+from pbco_dist.core.vector import F32
 
 # The places in a memo. CUT is the least e whose segment holds y.
 CENTRE, SIDE, CUT, NEAREST, MEMO = 2, 3, 4, 5, 6

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Ints, compiled_as, jit, jitable
-from pbco_dist.base.streams import Key
-from pbco_dist.base.vector import F32, add_scaled, clip, fill, set_scaled, total
+from pbco_dist.core.jit import Floats, Ints, compiled_as, jit, jitable
+from pbco_dist.core.setting import Setting
+from pbco_dist.core.streams import Key
+from pbco_dist.core.vector import F32, add_scaled, clip, fill, set_scaled, total
 from pbco_dist.learners.algorithm import DENSITY, STEPS, Steps
 from pbco_dist.learners.kexp import part as passes
 from pbco_dist.learners.kexp.grid import Grid
 from pbco_dist.learners.kexp.kernel import MEMO, NEAREST, aim
 from pbco_dist.learners.kexp.part import EXPONENT, RESCALE, TOTAL, UPDATE, Part, pick
 from pbco_dist.learners.kexp.sampled import Sampled
-from pbco_dist.problem.setting import Setting
 
 
 class NetState(NamedTuple):

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Ints, Shorts, Singles, jit
-from pbco_dist.base.vector import F32, exp_near_zero, exp_single, fill, set_scaled
+from pbco_dist.core.jit import Floats, Ints, Shorts, Singles, jit
+from pbco_dist.core.models import LINEAR, Form, predict_points
+from pbco_dist.core.vector import F32, exp_near_zero, exp_single, fill, set_scaled
 from pbco_dist.learners.kexp.kernel import CENTRE, CUT, MEMO, NEAREST, SIDE, share
-from pbco_dist.problem.models import LINEAR, Form, predict_points
 
 # An update is a memo followed by these. RESCALE is 0 when there is no update to apply.
 EXPONENT, RESCALE, UPDATE = MEMO, MEMO + 1, MEMO + 2

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from pbco_dist.problem.setting import Setting
+from pbco_dist.core.setting import Setting
 
 
 class Derived(NamedTuple):

@@ -4,10 +4,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Ints, Shorts
-from pbco_dist.base.streams import Key
+from pbco_dist.core.jit import Floats, Ints, Shorts
+from pbco_dist.core.setting import Setting
+from pbco_dist.core.streams import Key
 from pbco_dist.learners.kexp.part import CHUNK
-from pbco_dist.problem.setting import Setting
 
 
 class Sampled:

@@ -4,17 +4,18 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from pbco_dist.base.errors import InputError
+from pbco_dist.core.errors import InputError
+from pbco_dist.core.setting import Setting
 from pbco_dist.learners.algorithm import Algorithm, Plan
 from pbco_dist.learners.newton import belief, several
 from pbco_dist.learners.newton.steps import MEMO, RUNNING, NewtonState
-from pbco_dist.problem.setting import Setting
 
 _LARGEST_AUTO_FULL = 256
 
 
 class Newton(Algorithm):
     name: ClassVar[str] = "newton"
+    needs_horizon: ClassVar[bool] = False
     takes_vectors: ClassVar[bool] = True
     form: Literal["auto", "full", "diagonal"] = "auto"
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, jit
-from pbco_dist.base.vector import add_scaled, dot, fill
+from pbco_dist.core.jit import Floats, jit
+from pbco_dist.core.vector import add_scaled, dot, fill
 
 WARM_UP = 16  # contexts from which the features' origins and scales are taken
 # Prior standard deviations of the prediction, in half action ranges: from the intercept, and from all features.

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, jit
-from pbco_dist.base.vector import dot, set_scaled
+from pbco_dist.core.jit import Floats, jit
+from pbco_dist.core.vector import dot, set_scaled
 from pbco_dist.learners.algorithm import STEPS, Steps
 from pbco_dist.learners.newton import steps
 from pbco_dist.learners.newton.belief import Belief

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, jit
-from pbco_dist.base.vector import add_scaled, clip, dot, fill, set_scaled
+from pbco_dist.core.jit import Floats, jit
+from pbco_dist.core.vector import add_scaled, clip, dot, fill, set_scaled
 from pbco_dist.learners.algorithm import DENSITY, PROBABILITY, STEPS, Steps
 from pbco_dist.learners.newton.belief import Belief, forget, look, meet, reshape, restart
 

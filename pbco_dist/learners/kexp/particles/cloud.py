@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Ints, Singles, jit
-from pbco_dist.base.vector import F32, clip, fill, set_scaled
+from pbco_dist.core.jit import Floats, Ints, Singles, jit
+from pbco_dist.core.models import LINEAR, Form, predict_points
+from pbco_dist.core.vector import F32, clip, fill, set_scaled
 from pbco_dist.learners.kexp.kernel import share
 from pbco_dist.learners.kexp.particles.tiles import (
     COLUMNS,
@@ -19,7 +20,6 @@ from pbco_dist.learners.kexp.particles.tiles import (
     add_updates,
     predict_tile,
 )
-from pbco_dist.problem.models import LINEAR, Form, predict_points
 
 _ROUNDS_A_SUM = 128  # added in float32, and their contexts stay in the cache from tile to tile
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Ints, Singles, jit
-from pbco_dist.base.vector import add_scaled, dot, fill, set_scaled
+from pbco_dist.core.action_sets import Region
+from pbco_dist.core.jit import Floats, Ints, Singles, jit
+from pbco_dist.core.vector import add_scaled, dot, fill, set_scaled
 from pbco_dist.learners.kexp.particles.cloud import History, Points, fill_rows, log_densities
 from pbco_dist.learners.kexp.particles.tiles import TILE
-from pbco_dist.problem.action_sets import Region
 
 WANTED_ACCEPTANCE = 0.3
 _POINTS_PER_FITTED_COORDINATE = 16

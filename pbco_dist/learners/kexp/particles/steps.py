@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pbco_dist.base.jit import Floats, Singles, jit
-from pbco_dist.base.streams import Key
-from pbco_dist.base.vector import F32, clip, exp_single, fill, set_scaled
+from pbco_dist.core.jit import Floats, Singles, jit
+from pbco_dist.core.setting import Setting
+from pbco_dist.core.streams import Key
+from pbco_dist.core.vector import F32, clip, exp_single, fill, set_scaled
 from pbco_dist.learners.algorithm import DENSITY, STEPS, Steps
 from pbco_dist.learners.kexp import kernel
 from pbco_dist.learners.kexp.part import locate_among, mass_and_moment, probe_of, shared_mass
@@ -15,7 +16,6 @@ from pbco_dist.learners.kexp.particles import cloud, moves, tiles
 from pbco_dist.learners.kexp.particles.cloud import History, Points
 from pbco_dist.learners.kexp.particles.moves import LEAST_SAMPLE_SIZE, RESAMPLINGS, Mover
 from pbco_dist.learners.kexp.particles.tiles import TILE
-from pbco_dist.problem.setting import Setting
 
 _GREATEST_EXPONENT = 1e6  # far past certainty, and sums of it still fit float32
 

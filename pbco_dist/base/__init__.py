@@ -1,1 +1,0 @@
-"""Errors, typed settings, random streams, archives, compilation and vector kernels."""

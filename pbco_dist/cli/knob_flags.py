@@ -1,0 +1,57 @@
+"""The knobs of the `learn` command: as its flags describe them, and else as the log shows them."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from pbco_dist.core.choices import identity, is_number, literal
+from pbco_dist.core.errors import InputError
+from pbco_dist.core.knob_keys import described
+
+
+class _AsTyped(yaml.BaseLoader):
+    """YAML's own rules make text of 1e-4, and False of `off`. Here a bare word is read as a log's cell is."""
+
+    def construct_scalar(self, node: Any) -> Any:
+        return node.value if node.style else None if node.value == "~" else literal(node.value)
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
+        return {str(key.value): self.construct_object(value, True) for key, value in node.value}
+
+
+def given_knobs(text: str | None, columns: list[str]) -> dict[str, Any]:
+    """From --knobs, which is a file or the YAML itself."""
+    try:
+        found = yaml.load(
+            Path(text).read_text("utf-8-sig") if text and os.path.isfile(text) else text or "{}", _AsTyped
+        )
+    except (OSError, ValueError, RecursionError, yaml.YAMLError) as error:
+        raise InputError(f"--knobs cannot be read: {' '.join(str(error).split())}") from None
+    if not isinstance(found, dict):
+        raise InputError(f"--knobs {text}: should be a file, or text such as '{{timeout: [10, 2000]}}'.")
+    for name in (name for name in found if name not in columns):
+        raise InputError(f"--knobs has {name!r}, which is not a column of --action.")
+    return dict(described(found)) if found else {}
+
+
+def values_of(cells: list[Any], are_names: bool) -> list[Any]:
+    """What a column's distinct cells stand for. Numbers stay text if they `are_names`, or if two would become one."""
+    texts = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+    values = [(literal(text) if text else None) if isinstance(text, str) else text for text in texts]
+    spellings: dict[Any, set[Any]] = {}
+    for text, value in zip(texts, values, strict=True):
+        spellings.setdefault(identity(value), set()).add(text)
+    return [
+        text if is_number(value) and (are_names or len(spellings[identity(value)]) > 1) else value
+        for text, value in zip(texts, values, strict=True)
+    ]
+
+
+def shown_by(column: Any) -> dict[str, Any]:
+    """The keys of a knob whose values in the log are an array of numbers, or a list of choices."""
+    if isinstance(column, np.ndarray):
+        return {"range": (column.min(), column.max()), "integer": not (column % 1).any()}
+    return {"choices": list({identity(value): value for value in column}.values())}

@@ -1,0 +1,114 @@
+"""What every learner is to those who play it: the `Learner` object, the referee and the conformance check."""
+
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pbco_dist.core.decision import Decision
+from pbco_dist.core.errors import InputError
+from pbco_dist.core.jit import Floats
+from pbco_dist.core.scales import Range
+from pbco_dist.core.space import ActionSpace
+from pbco_dist.core.streams import Key
+
+LARGEST_LOSS = 1e100  # far beyond any real one, and small enough that squares do not overflow
+
+
+@dataclass(slots=True)
+class Feedback:
+    """What came of a decision. It travels whole, so a further outcome is a further field."""
+
+    loss: Any  # a number, or one for each game of a batch
+    played: Sequence[float] | None = None  # each knob's number, if they may differ from those that were chosen
+
+
+class Player:
+    """A learner in play. A context is a vector, with NaN for a missing value and a code for a label."""
+
+    name: str
+    space: ActionSpace
+    has_weights = False
+
+    def act(self, x: Floats, allowed: Sequence[Range] | None = None) -> Decision:
+        """`allowed` narrows each knob's range for this call."""
+        raise NotImplementedError
+
+    def learn(self, decision: Decision, feedback: Feedback, x: Floats | None = None) -> None:
+        """`x` is the context, if the decision keeps it in another form."""
+        raise NotImplementedError
+
+    def parameters(self) -> Floats:
+        """The current w, and then an intercept for each action."""
+        raise AttributeError(f"{self.name}'s policy is not linear, so it has no weights or intercept. Use predict().")
+
+    def metrics(self) -> dict[str, Floats]:
+        """Quantities of its own, by name and game."""
+        return {}
+
+    def health(self) -> dict[str, float]:
+        """What the results record of a finished game."""
+        return {}
+
+    def warnings(self) -> list[str]:
+        return []
+
+
+class Servable(Player):
+    """One of our own learners. It numbers its decisions, and is saved as plain data."""
+
+    failure_loss: float | None = None
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.rng, self.count, self.owner = rng, 0, uuid.uuid4().hex
+        self.open: set[int] = set()
+        self.inherited: dict[str, int] = {}  # by former owner: how many decisions it had made before a fork
+
+    def serve(self, is_label: list[int]) -> None:
+        """A `Learner` has taken it. `is_label` has a flag for each column of the contexts, and grows with them."""
+
+    def greedy(self, contexts: Floats, allowed: Sequence[Range] | None = None) -> Floats:
+        """The best known numbers, by knob and context."""
+        raise NotImplementedError
+
+    def recipe(self) -> dict[str, Any]:
+        """What a learner like it is made from."""
+        raise NotImplementedError
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "rng": self.rng.bit_generator.state,
+            "open": sorted(self.open),
+            "count": self.count,
+            "owner": self.owner,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.rng.bit_generator.state = state["rng"]
+        self.open, self.count, self.owner = set(state["open"]), state["count"], state["owner"]
+
+    def discard(self, decision: Decision) -> None:
+        self.open.remove(decision.number)
+
+    def require_open(self, decision: Decision) -> None:
+        if not isinstance(decision, Decision):
+            raise InputError(f"Expected the Decision that act() returned, not a {type(decision).__name__}.")
+        if decision.owner != self.owner and not decision.number <= self.inherited.get(decision.owner, -1):
+            raise InputError("This decision was made by another learner.")
+        if decision.number not in self.open:
+            if decision.number > self.count:
+                raise InputError(f"Decision {decision.number} was made after this learner was saved.")
+            raise InputError(f"Decision {decision.number} was already observed or discarded.")
+
+    def branch(self, seed: int) -> None:
+        """Become a learner of its own, with other draws and no open decisions."""
+        self.draw_from(Key(seed, self.count).stream("copy"))
+        self.open, self.owner = set(), uuid.uuid4().hex
+
+    def draw_from(self, rng: np.random.Generator) -> None:
+        self.rng = rng
+
+    def only_auto(self, what: str) -> InputError:
+        return InputError(f"{self.name} cannot {what}. Use make_learner('auto', ...), which can.")

@@ -1,0 +1,1 @@
+"""The lab, which simulates learners. It imports them, and never the reverse."""

@@ -1,0 +1,232 @@
+"""A stored cell as matrices, by instance and then by recorded round."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pbco_dist.lab.store.rows import METRIC, flat_keys
+from pbco_dist.lab.store.store import Record, Store
+
+# Below these, kexp's particles no longer stand for p_t. docs/algorithms.md has the measurements.
+_LEAST_SAMPLE_SIZE, _LEAST_ACCEPTANCE = 20, 0.1
+_PROVEN_ADVERSARIES = {
+    "realizable",
+    "noisy",
+    "aligned",
+    "ill_conditioned",
+    "sparse",
+    "switching",
+    "drifting",
+    "lower_bound",
+}
+_MATRICES = {"regret": "regret", "loss": "cum_loss"}
+_FINALS = {"fixed": "best_fixed_loss", "oracle": "best_action_loss", "excess_risk": "excess_risk"}
+_NAMES = {
+    "instance",
+    "t",
+    *_MATRICES.values(),
+    *_FINALS.values(),
+    "comparator_gap",
+    "least_sample_size",
+    "acceptance_rate",
+}
+
+
+class _Columns:
+    """Those that are read."""
+
+    def __contains__(self, name: Any) -> bool:
+        return name in _NAMES or name.startswith(METRIC)
+
+
+_COLUMNS = _Columns()
+
+
+@dataclass(frozen=True)
+class Curves:
+    id: str
+    problem: str
+    algorithm: str  # with "(tuned)" if it was
+    labels: dict[str, str]
+    keys: dict[str, Any]  # the config and what follows from it, as in the table's columns
+    planned: int
+    instances: np.ndarray
+    t: np.ndarray
+    regret: np.ndarray  # these two are cumulative, and NaN where unknown
+    loss: np.ndarray
+    fixed: np.ndarray  # each game's total loss with the best fixed action
+    oracle: np.ndarray  # and with the best action for each round
+    gap: float
+    excess_risk: np.ndarray
+    searched: tuple[str, ...] = ()  # the keys that tuning chose
+    warnings: tuple[str, ...] = ()
+    is_superseded: bool = False
+    metrics: dict[str, np.ndarray] = field(default_factory=dict)  # the learner's own, by name
+
+    @classmethod
+    def of(cls, record: Record, table: pa.Table) -> "Curves":
+        keys, tuning = flat_keys(record), record.get("tuning", {})
+        found = {name: table[name].to_numpy() for name in table.schema.names if name in _COLUMNS}
+        rounds = np.count_nonzero(found["instance"] == found["instance"][0])
+        instances = found["instance"][::rounds].copy()
+
+        def matrix(column: str) -> np.ndarray:
+            return found[column].reshape(-1, rounds) if column in found else np.full((len(instances), rounds), np.nan)
+
+        matrices: dict[str, Any] = {name: matrix(column).copy() for name, column in _MATRICES.items()}
+        matrices |= {name: matrix(column)[:, -1].copy() for name, column in _FINALS.items()}
+        has_particles = "least_sample_size" in found
+        particles = _too_few_points(matrix("least_sample_size"), matrix("acceptance_rate")) if has_particles else []
+        return cls(
+            record["cell"],
+            record["problem"],
+            keys["learner"],
+            record["labels"],
+            keys,
+            record["instances"],
+            instances,
+            matrix("t")[0].copy(),
+            **matrices,
+            gap=float(matrix("comparator_gap").max()),
+            searched=tuple(tuning.get("ranges", ())),
+            warnings=(*tuning.get("notes", ()), *record.get("warnings", ()), *particles),
+            metrics={name.removeprefix(METRIC): matrix(name).copy() for name in found if name.startswith(METRIC)},
+        )
+
+    def first(self, count: int) -> "Curves":
+        """Only instances 0 to `count` − 1."""
+        if self.instances[-1] < count:
+            return self
+        kept = self.instances < count
+        rows = {name: getattr(self, name)[kept] for name in ("instances", *_MATRICES, *_FINALS)}
+        return replace(self, **rows, metrics={name: own[kept] for name, own in self.metrics.items()})
+
+    @property
+    def d(self) -> int:
+        return self.keys["d"]
+
+    @property
+    def horizon(self) -> int:
+        return int(self.t[-1])
+
+    @cached_property
+    def has_regret(self) -> bool:
+        return bool(np.isfinite(self.regret).all())
+
+    @property
+    def final(self) -> np.ndarray:
+        """What ranks the cells of a problem: the final regret or, where there is none, the total loss."""
+        return (self.regret if self.has_regret else self.loss)[:, -1]
+
+    @property
+    def title(self) -> str:
+        return f"{self.labels['family']} d={self.d} T={self.horizon}"
+
+    @property
+    def variant(self) -> str:
+        """What makes one learner's cells different algorithms: the version of a class, or kexp's prior."""
+        return self.keys.get("learner.source") or self.keys.get("learner.prior", "").removeprefix("uniform")
+
+    @property
+    def form(self) -> str:
+        """How kexp holds p_t; empty for other learners."""
+        return self.keys.get("derived.net", "")
+
+    @property
+    def setting(self) -> str:
+        """The learner with its keys, kexp's form, optpbco's branch, and what tuning chose."""
+        chosen = [f"{key}={_short(self.keys[f'learner.{key}'])}" for key in self.searched]
+        derived = (
+            []
+            if f"net={self.form}" in self.labels["learner"].replace(",", ")")
+            else [self.form or self.keys.get("derived.branch")]
+        )
+        details = ", ".join(filter(None, [*derived, *chosen]))
+        return self.labels["learner"] + (f": {details}" if details else "")
+
+    @property
+    def upper_bound(self) -> float | None:
+        """The lemma's bound on the regret at the horizon, where all that it assumes holds."""
+        keys = self.keys
+        scales = (keys.get("learner.eta_scale"), keys.get("learner.delta_scale", 1), keys.get("learner.width_scale", 1))
+        is_published = not self.searched and scales == (1, 1, 1)
+        is_whole_net = self.form != "grid" or not (keys.get("learner.step") or keys.get("learner.orthant"))
+        is_proven = self.form in ("", "grid", "particles") and is_whole_net and keys["model"] == "linear"
+        is_covered = keys["adversary"] in _PROVEN_ADVERSARIES and not any(key.endswith("_target_") for key in keys)
+        is_prompt = not (keys["delay"] or keys["delay_jitter"])
+        return keys.get("derived.upper_bound") if is_published and is_proven and is_covered and is_prompt else None
+
+    @property
+    def lower_bound(self) -> float | None:
+        """Theorem 1's bound at the horizon, on its own instance."""
+        is_hard = self.keys["adversary"] == "lower_bound" and self.keys.get("adversary.noise", 0) >= 0.25
+        return min((self.d * self.horizon) ** 0.5, self.horizon**0.75) / 32 if is_hard else None
+
+
+def _short(value: Any) -> str:
+    return f"{value:.3g}".replace("e+0", "e") if isinstance(value, float) else str(value)
+
+
+def _too_few_points(sample_sizes: np.ndarray, acceptance: np.ndarray) -> list[str]:
+    poor = ((sample_sizes < _LEAST_SAMPLE_SIZE) | (acceptance < _LEAST_ACCEPTANCE))[:, -1]
+    if poor.mean() <= 0.1:
+        return []
+    return [
+        f"Too few particles: in {poor.sum()} of {len(poor)} games their effective number fell below "
+        f"{_LEAST_SAMPLE_SIZE}, or under {_LEAST_ACCEPTANCE:.0%} of their moves were accepted. Raise learner.points."
+    ]
+
+
+def read_curves(store: Store, wanted: Mapping[str, int] | None = None) -> list[Curves]:
+    """`wanted` limits the cells, and the instances of each."""
+    stored = store.read_cells(wanted, Curves.of, _COLUMNS)
+    cells = [replace(cell, is_superseded=True) if is_older else cell for cell, is_older in stored]
+    cells = only(cells, wanted) if wanted else cells
+    return sorted(
+        cells, key=lambda cell: (cell.labels["family"], cell.d, cell.horizon, cell.labels["learner"], cell.id)
+    )
+
+
+def only(cells: list[Curves], wanted: Mapping[str, int]) -> list[Curves]:
+    return [cell.first(wanted[cell.id]) for cell in cells if cell.id in wanted]
+
+
+def group(cells: Iterable[Curves], key: Callable[[Curves], Hashable]) -> dict[Any, list[Curves]]:
+    groups: dict[Any, list[Curves]] = {}
+    for cell in cells:
+        groups.setdefault(key(cell), []).append(cell)
+    return groups
+
+
+def by_problem(cells: Iterable[Curves]) -> list[list[Curves]]:
+    return list(group(cells, lambda cell: cell.problem).values())
+
+
+def shared_finals(cells: list[Curves]) -> np.ndarray:
+    """`final` on the instances that all these cells have, a column for each cell."""
+    if len({cell.instances.tobytes() for cell in cells}) == 1:
+        return np.array([cell.final for cell in cells]).T.copy()
+    shared = sorted(set.intersection(*(set(cell.instances.tolist()) for cell in cells)))
+    return np.column_stack([cell.final[np.isin(cell.instances, shared)] for cell in cells])
+
+
+def ranked(cells: list[Curves]) -> list[Curves]:
+    """One problem's cells, the best first. They are judged on the same instances, as some are harder than others."""
+    if len(cells) == 1:
+        return cells
+    finals = shared_finals(cells)
+    means = finals.mean(axis=0) if len(finals) else [cell.final.mean() for cell in cells]
+    return [cells[index] for index in np.argsort(means, kind="stable")]
+
+
+def rivals(cells: Iterable[Curves]) -> list[list[Curves]]:
+    """One problem's cells by algorithm, each list with its best setting first. Variants stay apart."""
+    return [ranked(same) for same in group(cells, lambda cell: (cell.algorithm, cell.variant)).values()]
+
+
+def best_of_each(cells: Iterable[Curves]) -> list[Curves]:
+    return [same[0] for same in rivals(cells)]

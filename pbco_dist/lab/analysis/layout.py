@@ -1,0 +1,127 @@
+"""Arranges cells for a figure or a table: what is measured, and which cells make a line, a panel, a row or a column.
+
+No two cells are ever averaged. A key that tells cells apart and that the user has not placed gets a place of its own.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pbco_dist.core.errors import InputError, suggest
+from pbco_dist.lab.analysis.curves import METRIC, Curves, group
+
+Keys = str | Sequence[str] | None
+_UNNAMED = ("._target_", ".source")  # they tell cells apart only where nothing else does
+
+
+class Quantity(NamedTuple):
+    name: str
+    title: str
+    values: Callable[[Curves], np.ndarray]  # by instance and recorded round; or with one column, for the whole game
+    sign: int = 1  # 1 if lower is better, −1 if higher is, and 0 if that is unknown
+
+
+def _share_of_gain(cell: Curves) -> np.ndarray:
+    gain = np.mean(cell.fixed - cell.oracle)
+    return (cell.fixed - cell.loss[:, -1])[:, None] / (gain if gain > 1e-6 * np.abs(cell.fixed).mean() else np.nan)
+
+
+def _metric(name: str, cell: Curves) -> np.ndarray:
+    return cell.metrics.get(name, np.nan * cell.loss)
+
+
+_QUANTITIES = (
+    Quantity("regret", "regret", lambda cell: cell.regret),
+    Quantity("cum_loss", "total loss", lambda cell: cell.loss),
+    Quantity("mean_loss", "mean loss", lambda cell: cell.loss / cell.t),
+    Quantity("excess_risk", "excess risk", lambda cell: cell.excess_risk[:, None]),
+    Quantity("share_of_gain", "share of the gain", _share_of_gain, -1),
+)
+
+
+def measure(cells: list[Curves], name: str | None) -> tuple[Quantity, list[Curves]]:
+    """The quantity, and the cells that have it. By default it is the regret, if all have one."""
+    known = {own.name: own for own in _QUANTITIES}
+    for own in sorted({own for cell in cells for own in cell.metrics}):
+        known[METRIC + own] = Quantity(METRIC + own, own, partial(_metric, own), 0)
+    name = name or ("regret" if all(cell.has_regret for cell in cells) else "mean_loss")
+    if name not in known:
+        raise InputError(f"y={name!r} is not a quantity. {suggest(str(name), known)}")
+    if not (having := [cell for cell in cells if np.isfinite(known[name].values(cell)).any()]):
+        raise InputError(f"y={name!r}: none of these cells has it.")
+    return known[name], having
+
+
+def selected(cells: list[Curves], where: Mapping[str, Any] | None) -> list[Curves]:
+    if not cells:
+        raise InputError("There is nothing to show: no cell was played.")
+    require_keys(cells, where or ())
+    for key, wanted in (where or {}).items():
+        values = list(wanted) if isinstance(wanted, list | tuple | set | range) else [wanted]
+        if not (kept := [cell for cell in cells if cell.keys.get(key) in values]):
+            found = sorted({str(cell.keys.get(key)) for cell in cells})[:12]
+            raise InputError(f"where: no cell has {key}={wanted!r}. They have {', '.join(found)}.")
+        cells = kept
+    return cells
+
+
+def require_keys(cells: list[Curves], keys: Iterable[str]) -> None:
+    known = {key for cell in cells for key in cell.keys}
+    for key in (key for key in keys if key not in known):
+        raise InputError(f"{key!r} is not a key of these cells. {suggest(str(key), sorted(known))}")
+
+
+def listed(keys: Keys) -> list[str]:
+    return [keys] if isinstance(keys, str) else list(keys or ())
+
+
+def places(cells: list[Curves], first: Keys, second: Keys, taken: str = "") -> tuple[list[str], list[str]]:
+    """Two lists of keys that, with the one `taken`, tell all cells apart. The learner's go to the first by default."""
+    first, second = listed(first), listed(second)
+    require_keys(cells, [*first, *second])
+    keys = [
+        key
+        for key in dict.fromkeys(key for cell in cells for key in cell.keys)
+        if not key.startswith(("derived.", "tuned"))
+    ]
+    for key in [*sorted(keys, key=lambda key: (key.endswith(_UNNAMED), key == "m", "." in key)), "derived.data"]:
+        if key not in (*first, *second, taken):
+            # A group's name matters whenever it varies. Any other key matters if it splits what is still together.
+            used = [taken, *first, *second] if "." in key or key == "m" else []
+            together = group(cells, lambda cell, used=used: tuple(_value(cell, own) for own in used))  # type: ignore[misc]
+            if any(len({_value(cell, key) for cell in same}) > 1 for same in together.values()):
+                (first if key.startswith("learner") else second).append(key)
+    return first, second
+
+
+def _value(cell: Curves, key: str) -> Any:
+    """What tuning chose is a result, and no part of a learner's name."""
+    return None if key.removeprefix("learner.") in cell.searched and "." in key else cell.keys.get(key)
+
+
+def named_groups(
+    cells: list[Curves], keys: list[str], labels: Mapping[str, str]
+) -> list[tuple[str, bool, list[Curves]]]:
+    """Each group's name, whether the user gave it, and its cells: in the order of `labels`, and then of value."""
+    by_value, found = group(cells, lambda cell: tuple(_value(cell, key) for key in keys)), []
+    for values in sorted(by_value, key=lambda values: [*map(_rank, values)]):
+        parts = [_part(key, own, labels) for key, own in zip(keys, values, strict=True) if own is not None]
+        name = ", ".join(parts)
+        is_given = name in labels or any(own in labels for own in (*keys, *values) if isinstance(own, str))
+        found.append((name, is_given, by_value[values]))
+    order = [*labels, *labels.values()]
+    found.sort(key=lambda own: order.index(own[0]) % len(labels) if own[0] in order else len(order))
+    return [(labels.get(name, name), is_given, same) for name, is_given, same in found]
+
+
+def _rank(value: Any) -> tuple[int, Any]:
+    return (0, 0) if value is None else (2, value) if isinstance(value, str) else (1, value)
+
+
+def _part(key: str, value: Any, labels: Mapping[str, str]) -> str:
+    if isinstance(value, str) and not key.endswith((".source", ".data")):
+        return labels.get(value, value)
+    shown = f"{value:.10g}" if isinstance(value, float) else value[:6] if isinstance(value, str) else value
+    return f"{labels.get(key, key.rpartition('.')[2])} = {shown}"

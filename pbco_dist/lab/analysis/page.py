@@ -1,0 +1,154 @@
+"""The report: one self-contained page, with its figures and tables as files beside it."""
+
+import base64
+import contextlib
+import csv
+import functools
+import hashlib
+import io
+import json
+import math
+import re
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pbco_dist.core.spec import digest
+from pbco_dist.lab.analysis import rows
+from pbco_dist.lab.analysis.curves import Curves, by_problem, read_curves, rivals
+from pbco_dist.lab.analysis.stats import Row
+from pbco_dist.lab.analysis.words import show, show_estimate
+from pbco_dist.lab.store.folder import StorageError
+from pbco_dist.lab.store.rows import package_versions
+from pbco_dist.lab.store.store import Store
+
+_MOST_ROWS = 1000
+_CONTENTS = "report/contents.json"
+_OUR_FILES = re.compile(
+    r"report/((paper|regret|by|trace|metrics)[\w.-]*\.(png|pdf)|(summary|exponents|comparisons)\.(csv|parquet))"
+)
+_HERE = Path(__file__).parent
+
+
+def current_report(store: Store, cells: list[Curves] | None = None) -> dict[str, bytes]:
+    """The report's files. Drawing takes seconds, so they are written again only if outdated or damaged."""
+    cells = read_curves(store) if cells is None else cells
+    with contextlib.suppress(StorageError, ValueError, KeyError, TypeError):
+        contents = json.loads(store.folder.read(_CONTENTS))
+        if contents["source"] == _source(store, cells, False):
+            files = {name: store.folder.read(f"report/{name}") for name in contents["checksums"] if "/" not in name}
+            if _checksums(files) == contents["checksums"]:
+                return files
+    return write_report(store, cells)
+
+
+def write_report(store: Store, stored: list[Curves], all_versions: bool = False) -> dict[str, bytes]:
+    """Write report/ into the store, and return its files by name."""
+    from pbco_dist.lab.analysis import figures
+
+    source = _source(store, stored, all_versions)
+    cells = [cell for cell in stored if all_versions or not cell.is_superseded]
+    tables = {
+        "summary": rows.summary_rows(cells),
+        "exponents": rows.exponent_rows(cells),
+        "comparisons": rows.comparison_rows(cells),
+    }
+    files = _drawn(store, cells)
+    images = {name[:-4]: base64.b64encode(content).decode() for name, content in files.items() if name.endswith(".png")}
+    for name, listed in tables.items():
+        if listed:
+            files[f"{name}.csv"], files[f"{name}.parquet"] = _to_csv(listed), _to_parquet(listed)
+    sorter = " ".join((_HERE / "sort.js").read_text(encoding="utf-8").split())
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    page = environment.from_string((_HERE / "page.html").read_text(encoding="utf-8")).render(
+        sweep=store.marker()["sweep"],
+        cells=cells,
+        older=[cell for cell in stored if cell.is_superseded],
+        all_versions=all_versions,
+        partial=[cell for cell in cells if len(cell.instances) < cell.planned],
+        failures=store.current_failures(),
+        warnings=rows.warnings(cells),
+        remarks=rows.remarks(cells),
+        has_settings=any(len(same) > 1 for problem in by_problem(cells) for same in rivals(problem)),
+        ranking=_leading(tables["summary"]),
+        images=images,
+        problems=len({cell.problem for cell in cells}),
+        most_problems=figures.MOST_PROBLEMS,
+        most_rows=_MOST_ROWS,
+        has=functools.cache(lambda name: any(math.isfinite(row[name]) for row in tables["summary"])),
+        show=show,
+        estimate=show_estimate,
+        sorter=sorter,
+        sorter_hash=base64.b64encode(hashlib.sha256(sorter.encode()).digest()).decode(),
+        **tables,
+    )
+    files["index.html"] = page.encode()
+    for name, content in files.items():
+        store.folder.write(f"report/{name}", content)
+    for name in store.folder.names("report"):  # an outdated figure must not pass for a current one
+        if _OUR_FILES.fullmatch(name) and name.removeprefix("report/") not in files:
+            store.folder.remove(name)
+    store.folder.write(_CONTENTS, json.dumps({"source": source, "checksums": _checksums(files)}).encode())
+    return files
+
+
+def _leading(summary: list[Row]) -> list[Row]:
+    """If there are too many rows for a page, the best of each problem."""
+    kept = set(sorted(range(len(summary)), key=lambda index: summary[index]["rank"])[:_MOST_ROWS])
+    return [row for index, row in enumerate(summary) if index in kept]
+
+
+def _drawn(store: Store, cells: list[Curves]) -> dict[str, bytes]:
+    from pbco_dist.lab.analysis import by_key, figures, traces
+
+    drawn = {"paper": figures.paper_panels(cells, False), "paper-tuned": figures.paper_panels(cells, True)}
+    drawn |= {
+        f"by-{re.sub(r'[^A-Za-z0-9_.]', '_', key)[:80]}": figure for key, figure in by_key.key_figures(cells).items()
+    }
+    drawn |= {f"regret-{number}": figure for number, figure in enumerate(figures.regret_curves(cells), 1)}
+    drawn["metrics"] = figures.metric_curves(cells)
+    drawn["trace"] = traces.trace_figure(store, cells)
+    files = {}
+    for name, figure in drawn.items():
+        for kind in ("png", "pdf") if figure else ():
+            assert figure
+            buffer = io.BytesIO()
+            figure.savefig(buffer, format=kind, dpi=110)
+            figure.set_layout_engine("none")  # laid out once
+            files[f"{name}.{kind}"] = buffer.getvalue()
+    return files
+
+
+def _source(store: Store, cells: list[Curves], all_versions: bool) -> str:
+    games = [(cell.id, cell.planned, cell.is_superseded, zlib.crc32(cell.loss.tobytes())) for cell in cells]
+    traces = sorted(store.parts(kind="traces"))
+    layout = zlib.crc32((_HERE / "page.html").read_bytes())
+    return digest([store.marker()["sweep"], games, traces, all_versions, store.failures(), package_versions(), layout])
+
+
+def _checksums(files: dict[str, bytes]) -> dict[str, int]:
+    return {name: zlib.crc32(content) for name, content in files.items()}
+
+
+def _to_csv(listed: list[Row]) -> bytes:
+    with io.TextIOWrapper(buffer := io.BytesIO(), "utf-8", newline="", write_through=True) as text:
+        writer = csv.writer(text)
+        writer.writerow(listed[0])
+        writer.writerows(map(_spreadsheet_cell, row.values()) for row in listed)
+        return buffer.getvalue()
+
+
+def _spreadsheet_cell(value: Any) -> Any:
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return f"'{value}"  # a spreadsheet would run it as a formula
+    return "" if value != value else value
+
+
+def _to_parquet(listed: list[Row]) -> bytes:
+    buffer = io.BytesIO()
+    pq.write_table(pa.Table.from_pylist(listed), buffer)
+    return buffer.getvalue()

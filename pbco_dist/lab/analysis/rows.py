@@ -1,0 +1,120 @@
+"""The report's tables."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from pbco_dist.lab.analysis import stats
+from pbco_dist.lab.analysis.curves import Curves, by_problem, group, ranked, rivals, shared_finals
+from pbco_dist.lab.analysis.stats import NO_ESTIMATE, Row
+
+
+def summary_rows(cells: list[Curves]) -> list[Row]:
+    """A row for each cell, ranked within its problem."""
+    rows = []
+    for same in map(ranked, by_problem(cells)):
+        zero = next((cell for cell in same if cell.algorithm == "zero"), None)
+        for rank, cell in enumerate(same, 1):
+            rows.append(
+                {
+                    "problem": cell.labels["family"],
+                    "d": cell.d,
+                    "horizon": cell.horizon,
+                    "learner": cell.labels["learner"],
+                    "instances": len(cell.instances),
+                    **stats.mean(cell.regret[:, -1]).columns("regret"),
+                    **(stats.ratio(cell, zero) if zero else NO_ESTIMATE).columns("to_zero"),
+                    **stats.mean(cell.excess_risk).columns("excess_risk"),
+                    "upper_bound": cell.upper_bound or np.nan,
+                    "comparator_gap": cell.gap,
+                    "cell": cell.id,
+                    "rank": rank,
+                    "setting": cell.setting,
+                    "tuned": bool(cell.searched),
+                    **stats.difference(cell, same[0]).columns("behind_best"),
+                    **stats.mean(cell.loss[:, -1]).columns("cum_loss"),
+                    "best_fixed_loss": float(cell.fixed.mean()),
+                    "best_action_loss": float(cell.oracle.mean()),
+                    **stats.share_of_gain(cell).columns("share_of_gain"),
+                    "superseded": cell.is_superseded,
+                }
+            )
+    return rows
+
+
+def exponent_rows(cells: list[Curves]) -> list[Row]:
+    """In T across cells, in d across cells, and in t over the last tenfold of each longest game."""
+    rows = []
+
+    def add(cell: Curves, variable: str, fixed: str, sizes: Any, samples: np.ndarray) -> None:
+        form = cell.form or cell.keys.get("derived.branch", "")
+        described = {"problem": cell.labels["family"], "learner": cell.labels["learner"], "in": variable, "at": fixed}
+        fitted = stats.exponent(sizes, samples)
+        if np.isfinite(fitted.value):
+            rows.append({**described, "from": min(sizes), "to": max(sizes), **fitted.columns("exponent"), "form": form})
+
+    # Another form of kexp, or optpbco's other branch, is another algorithm.
+    fit = (cell for cell in cells if stats.is_clearly_positive(cell))
+    for line in group(fit, lambda cell: (cell.labels["family"], cell.labels["learner"], cell.form)).values():
+        for d, same in group(line, lambda cell: cell.d).items():
+            longest = max(same, key=lambda cell: cell.horizon)
+            if len({cell.horizon for cell in same}) > 1:
+                add(longest, "T", f"d={d}", [cell.horizon for cell in same], shared_finals(same))
+            elif longest.horizon >= 100:
+                late = longest.t >= longest.horizon / 10
+                add(longest, "t", f"d={d} T={longest.horizon}", longest.t[late].tolist(), longest.regret[:, late])
+        for horizon, same in group(line, lambda cell: cell.horizon).items():
+            if len({cell.d for cell in same}) > 1:
+                add(same[0], "d", f"T={horizon}", [cell.d for cell in same], shared_finals(same))
+    return rows
+
+
+def comparison_rows(cells: list[Curves]) -> list[Row]:
+    rows = []
+    for same in by_problem(cells):
+        tried = {own[0].id: own for own in rivals(same)}
+        for better, worse in itertools.combinations(ranked([own[0] for own in tried.values()]), 2):
+            pairs = shared_finals([better, worse])
+            rows.append(
+                {
+                    "problem": better.title,
+                    "learner": better.labels["learner"],
+                    "against": worse.labels["learner"],
+                    **stats.bootstrap(pairs, lambda means: means[:, 0] - means[:, 1]).columns("difference"),
+                    **stats.ratio(better, worse).columns("ratio"),
+                    "wins": int((pairs[:, 0] < pairs[:, 1]).sum()),
+                    "pairs": len(pairs),
+                    "learner_best_of": len(tried[better.id]),
+                    "against_best_of": len(tried[worse.id]),
+                    "learner_loss": float(better.loss[:, -1].mean()),
+                    "against_loss": float(worse.loss[:, -1].mean()),
+                }
+            )
+    return rows
+
+
+def remarks(cells: list[Curves]) -> list[str]:
+    """What a reader must know to take these regrets rightly."""
+    found = []
+    with_regret = [cell for cell in cells if cell.has_regret]
+    if len(with_regret) < len(cells):
+        found.append(
+            "With several knobs, or where only the played action can be measured, there is no regret, and total loss "
+            "is compared."
+        )
+    if not all(map(stats.is_clearly_positive, with_regret)):
+        found.append(
+            "Some regrets are negative or near 0. Regret is against one fixed w, which a learner can match or beat if "
+            "the optimum moves or if its policies are richer. Such regrets get no ratio: compare the losses."
+        )
+    if any(np.isnan(cell.gap) for cell in with_regret):
+        found.append(
+            "Some regrets have no certificate, as the model or a loss is not convex. They are against the best w "
+            "that a search found, so the true regret may be larger."
+        )
+    return found
+
+
+def warnings(cells: list[Curves]) -> list[str]:
+    return [f"{cell.labels['cell']}: {text}" for cell in cells for text in cell.warnings]

@@ -1,0 +1,1 @@
+"""The best that could have been done, against which regret is measured."""

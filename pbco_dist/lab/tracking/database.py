@@ -1,0 +1,76 @@
+"""A SQLite database for MLflow, such as the one that an output keeps."""
+
+import contextlib
+import re
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from urllib.parse import unquote
+
+from pbco_dist import compat
+from pbco_dist.core.archive import create_atomically, write_atomically
+from pbco_dist.core.cache import cache_root
+
+ARTIFACTS = "mlflow-artifacts"
+
+
+def database_uri(home: Path) -> str:
+    return "sqlite:///" + re.sub("[%?#]", lambda sign: f"%{ord(sign[0]):02X}", f"{home}/mlflow.db")
+
+
+def file_of(uri: str) -> Path | None:
+    found = re.fullmatch(r"sqlite:///([^?:][^?]*)", uri)
+    return Path(unquote(found[1])) if found else None
+
+
+def create(file: Path) -> None:
+    """Move the schema in whole. A kill halfway, or two sweeps at once, would leave one that MLflow refuses."""
+    if not file.exists():
+        file.parent.mkdir(parents=True, exist_ok=True)
+        create_atomically(file, _empty_database())
+
+
+@contextlib.contextmanager
+def connected(file: Path) -> Iterator[sqlite3.Connection]:
+    """For one transaction. It waits for other writers."""
+    uri = f"{file.absolute().as_uri()}?mode=rw"
+    with contextlib.closing(sqlite3.connect(uri, timeout=60, uri=True)) as connection, connection:
+        connection.execute("PRAGMA cache_size = -64000")  # kB. Pages that spill over would lock out readers.
+        yield connection
+
+
+def _empty_database() -> bytes:
+    """MLflow's migrations take seconds, so their result is cached."""
+    cached = cache_root() / f"mlflow-{metadata.version('mlflow')}.db"
+    with contextlib.suppress(OSError):
+        return cached.read_bytes()
+    from mlflow.store.db.utils import _initialize_tables
+    from sqlalchemy import URL, create_engine
+
+    with tempfile.TemporaryDirectory() as folder:
+        engine = create_engine(URL.create("sqlite", database=f"{folder}/mlflow.db"))
+        _initialize_tables(engine)
+        engine.dispose()
+        content = Path(folder, "mlflow.db").read_bytes()
+    with contextlib.suppress(OSError):
+        write_atomically(cached, content)
+    return content
+
+
+def settle_in(home: Path, store_tag: str) -> None:
+    """MLflow keeps absolute paths, so the database of a copied or moved output would write into the old folder."""
+    here = (home / ARTIFACTS).as_uri()
+    with connected(home / "mlflow.db") as connection:
+        for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
+            for row, old in connection.execute(f"SELECT rowid, {column} FROM {table}").fetchall():
+                _, marker, rest = (old or "").rpartition(f"/{ARTIFACTS}")
+                if marker and old.startswith("file:") and old != here + rest:
+                    connection.execute(f"UPDATE {table} SET {column} = ? WHERE rowid = ?", (here + rest, row))
+        connection.execute(compat.TAG_OLD_RUNS)
+        # The oldest run is this output's own. Another output may have been pointed at this database.
+        oldest = "SELECT value FROM tags WHERE key = 'pbco.store' ORDER BY rowid LIMIT 1"
+        connection.execute(
+            f"UPDATE tags SET value = ?1 WHERE key = 'pbco.store' AND value != ?1 AND value = ({oldest})", (store_tag,)
+        )

@@ -1,0 +1,303 @@
+"""auto in play: it draws actions from its model, keeps the losses, and refits when enough new ones have come."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pbco_dist import compat
+from pbco_dist.core.choices import as_literal, from_literal
+from pbco_dist.core.decision import Decision
+from pbco_dist.core.errors import InputError
+from pbco_dist.core.jit import Floats, Ints
+from pbco_dist.core.knob_keys import Description
+from pbco_dist.core.protocol import Feedback, Servable
+from pbco_dist.core.scales import Range
+from pbco_dist.core.space import space_of
+from pbco_dist.core.threads import one_quiet_thread
+from pbco_dist.learners.auto import SHORT_GAME, belief, chain, change, method, process, saved
+from pbco_dist.learners.auto.alarms import Alarms
+from pbco_dist.learners.auto.baseline import BLOCK
+from pbco_dist.learners.auto.chain import Chain
+from pbco_dist.learners.auto.dial import FIRST_REFIT, NEAR_INITIAL, WIDEST, Dial, Link
+from pbco_dist.learners.auto.history import DELAY, History, Plays, context_start
+from pbco_dist.learners.auto.interface import Model
+from pbco_dist.learners.auto.lottery import Lottery, spread_out, within
+from pbco_dist.learners.auto.method import Parts, Setup
+from pbco_dist.learners.auto.process import Process
+from pbco_dist.regression import plain, trees
+from pbco_dist.regression.additive import EVIDENCE
+from pbco_dist.regression.design import Design
+
+_LEEWAY = 20.0  # for freak losses in a short game, whose extremes are what it has explored for
+
+_OWN_EVIDENCE = 200  # losses
+_PACE, _SLOWING = 0.02, 1.3  # a refit on n rounds lasts for _PACE · n^_SLOWING more
+# A loss counts as on its way for as long as any has taken. A young learner may not have seen a slow one yet, so if
+# more than a few are overdue, it waits for this many decisions.
+_PATIENCE, _FEW_OPEN = 1000, 0.1
+_SAVED = ("is_label", "observed", "logged", "fitted", "sharing", "refit_at", "watched", "level", "unease")
+
+
+class Options(NamedTuple):
+    knobs: Description
+    failure_loss: float | None
+    parts: Parts
+    horizon: int | None
+
+
+class AutoPlayer(Servable):
+    name = "auto"
+
+    def __init__(self, options: Options, rng: np.random.Generator) -> None:
+        super().__init__(rng)
+        self.options, self.space, self.failure_loss = options, space_of(options.knobs), options.failure_loss
+        self.dials = [Dial(knob) for knob in self.space.knobs]
+        self.model: Model = Chain(tuple(dial.start() for dial in self.dials))
+        self.history = History(np.empty((0, context_start(len(self.dials)))), len(self.dials))
+        self.is_label: list[int] = []
+        self.observed = self.logged = 0
+        self.fitted = np.zeros(0, np.int64)  # a sample of its logs' rows
+        self.alarms: Alarms | None = None
+        self.sharing = 1.0  # how many decisions in a row get the same loss
+        self.refit_at, self.watched, self.level, self.unease = FIRST_REFIT, 0, math.nan, 0.0
+        self._unit_ranges: list[Any] = [(0.0, 1.0)] * len(self.dials)
+        self._prepare()
+
+    def serve(self, is_label: list[int]) -> None:
+        self.is_label, self.alarms = is_label, Alarms(self.observed, [knob.name for knob in self.space.knobs])
+
+    def _prepare(self) -> None:
+        self._batch = min(max(BLOCK, self.history.size // BLOCK), 8 * BLOCK)
+        self._spreads_out = self.is_short() and isinstance(self.model, Chain)  # until there is a Gaussian process
+        self._coming: tuple[tuple[int, ...], Model] | None = None
+        self.model.prepare(self.dials, self._experience())
+        if self.options.parts.trees:
+            trees.lightgbm()  # now, and not as a pause in the middle of play
+
+    def is_short(self, more: int = 0) -> bool:
+        """Whether the game is one for the Gaussian process, also after so many more losses."""
+        return max(self.options.horizon or math.inf, self.observed + more) <= SHORT_GAME
+
+    def act(self, x: Floats, allowed: Sequence[Range] | None = None) -> Decision:
+        """The knobs are drawn one after the other. The density is the product of their densities and probabilities."""
+        if self.observed >= self.watched + self._batch:
+            self._watch()
+        if self.observed >= self.refit_at:
+            self.adopt(self.latest())
+        ranges, bounds = allowed or self.space.ranges, self._unit_ranges
+        if allowed:
+            bounds = [
+                tuple(map(knob.scale.to_unit, ends)) for knob, ends in zip(self.space.knobs, allowed, strict=True)
+            ]
+        lotteries, numbers, propensity, is_dense = self.model.lotteries(self.dials, x, bounds), [], 1.0, False
+        memo: tuple[float, ...] = ()
+        number: Any = None
+        for place, knob in enumerate(self.space.knobs):
+            lottery, (low, high) = lotteries.send(number), bounds[place]
+            if self._spreads_out and knob.initial is None and not knob.labels:
+                centre = low + (high - low) * spread_out(self.count, place, len(bounds))
+                lottery = Lottery(centre, NEAR_INITIAL, [0.0], 0.0)
+            drawn, mirror, deviation = lottery.draw(self.rng.random())
+            # It learns from the draw before rounding: whole numbers alone would not show which way the next one lies.
+            memo += within(drawn, low, high), within(mirror, low, high), deviation
+            numbers.append(number := knob.nearest(drawn, ranges[place]))
+            factor, has_density = knob.propensity(number, lottery, ranges[place])
+            propensity, is_dense = propensity * factor, is_dense or has_density
+        self.count += 1
+        self.open.add(self.count)
+        action, (density, probability) = (
+            self.space.action(numbers),
+            (propensity, None) if is_dense else (None, propensity),
+        )
+        chosen = dict(action) if self.space.names else action
+        return Decision(action, x, memo, density, probability, self.count, self.owner, chosen)
+
+    def learn(self, decision: Decision, feedback: Feedback, x: Floats | None = None) -> None:
+        if self.alarms and not self._is_memo(decision.memo):
+            raise InputError("The decision's memo was changed after act().")
+        if self.failure_loss is not None and feedback.loss >= self.failure_loss:
+            return self.discard(decision)
+        memo = decision.memo if feedback.played is None else self._moved(decision.memo, feedback.played)
+        self.open.discard(decision.number)
+        delay = self.count - decision.number
+        self.history.add(decision.number, memo, feedback.loss, delay, decision.context if x is None else x)
+        self.observed += 1
+        if self.sharing > 1 and self.alarms:
+            self.alarms.shared(self.sharing)
+
+    def discard(self, decision: Decision) -> None:
+        super().discard(decision)
+        if self.alarms and self._is_memo(decision.memo):
+            self.alarms.lost(decision.memo, self.observed)
+
+    def _is_memo(self, memo: Any) -> bool:
+        try:
+            for first in range(0, len(memo), 3):
+                if not (0 <= memo[first] <= 1 and 0 <= memo[first + 1] <= 1 and 0 < memo[first + 2] < math.inf):
+                    return False
+            return len(memo) == 3 * len(self.dials)
+        except (TypeError, ValueError, LookupError):
+            return False
+
+    def _moved(self, drawn: Sequence[float], played: Sequence[float]) -> list[float]:
+        """A draw is still random if another value was played, so it and its mirror move as one."""
+        memo = list(drawn)
+        for first, knob, number in zip(range(0, len(memo), 3), self.space.knobs, played, strict=True):
+            if number != knob.nearest(memo[first], knob.range):
+                action = knob.scale.to_unit(number)
+                memo[first : first + 2] = action, within(memo[first + 1] + action - memo[first], 0.0, 1.0)
+        return memo
+
+    def plays(self, rows: Floats) -> Plays:
+        return Plays.of(rows, len(self.dials))
+
+    def latest(self) -> Model:
+        """The model that the next action will come from."""
+        if self.observed < self.refit_at:
+            return self.model
+        state = (self.observed, len(self.open), len(self.is_label))
+        if not self._coming or self._coming[0] != state:
+            plays = self.plays(self._settled())
+            self._coming = state, self._process(plays) if self.is_short() else self.refitted(self.chain(), plays)
+        return self._coming[1]
+
+    def _process(self, plays: Plays) -> Model:
+        losses = method.capped(plays.losses, _LEEWAY) if len(plays.losses) else plays.losses
+        if len(np.unique(losses)) < 2:
+            return self.refitted(self.model, plays) if isinstance(self.model, Chain) else self.model
+        old, sizes = self.model if isinstance(self.model, Process) else None, [dial.size for dial in self.dials]
+        actions = np.column_stack([dial.knob.rounded(own) for dial, own in zip(self.dials, plays.actions, strict=True)])
+        with one_quiet_thread():
+            return process.refit(old, plays.contexts, actions, losses, self.label_flags(plays.contexts), sizes)
+
+    def chain(self) -> Chain:
+        """The model of a long game. After a short one, it starts from the Gaussian process's policy."""
+        if isinstance(self.model, Chain):
+            return self.model
+        assert isinstance(self.model, Process)
+        self.history.widen(len(self.is_label))
+        plays = self.plays(self.history.in_order())
+
+        def following(place: int, contexts: Floats, is_label: Ints) -> Link:
+            if (dial := self.dials[place]).size:
+                return dial.start()
+            found = plain.additive_fit(design := Design(contexts, is_label), np.ascontiguousarray(best[:, place]))
+            deviation = np.median(np.abs(plays.actions[place] - found.fitted)).clip(1 / len(best), dial.widest)
+            return belief.following(design.knots, found.table, found.intercept, float(deviation))
+
+        with one_quiet_thread():
+            best = self.model.best(plays.contexts)
+            return chain.built(self.dials, plays.contexts, self.label_flags(plays.contexts), plays.actions, following)
+
+    def refitted(self, old: Chain, plays: Plays, parts: Parts | None = None, widest: Sequence[float] = ()) -> Chain:
+        """`widest` bounds each knob's deviation."""
+        if len(plays.losses) < FIRST_REFIT:
+            return old
+        setups = [Setup(self._experience(), self.sharing > 1, own) for own in widest or [WIDEST] * len(self.dials)]
+        with one_quiet_thread():
+            is_label = self.label_flags(plays.contexts)
+            return chain.refit(old, self.dials, plays, is_label, parts or self.options.parts, setups)
+
+    def _experience(self) -> float:
+        return self.observed / self.sharing**2
+
+    def label_flags(self, contexts: Floats) -> np.ndarray:
+        return np.array(self.is_label or [0] * contexts.shape[1], np.int64)
+
+    def greedy(self, contexts: Floats, allowed: Sequence[Range] | None = None) -> Floats:
+        """By knob and context. Until it has own rounds between a log's levels, it has evidence only for those."""
+        model, keeps_levels = self.latest(), self.observed - self.logged < _OWN_EVIDENCE
+
+        def choose(place: int, ideals: Floats) -> Floats:
+            return self.dials[place].greedy(ideals, (allowed or self.space.ranges)[place], keeps_levels)
+
+        return model.greedy(self.dials, contexts, choose)
+
+    def adopt(self, new: Model) -> None:
+        self.sharing = self.history.sharing()
+        self.model, self.level, self.unease, self.watched = new, math.nan, 0.0, self.observed
+        self.refit_at = self.observed + 1
+        if isinstance(new, Chain) and not self.is_short():
+            self.history.forget_before(new.first_number)
+            size = min(self.history.size, max(new.rows, self.history.size // 4))
+            size = min(size, max(self.observed - self.logged, size // 16))  # its own rounds may say more than a log's
+            lasts = _PACE * size**_SLOWING / (4 if any(link.has_leapt for link in new.links) else 1)
+            self.refit_at = self.observed + max(int(lasts), FIRST_REFIT // 2)
+        self._prepare()
+
+    def _settled(self, latest: int | None = None) -> Floats:
+        """The history in order, up to where losses are still on their way: those that came first may be biased."""
+        self.history.widen(len(self.is_label))
+        rows = self.history.rows
+        if latest and not self.open and not rows[-latest:, DELAY].any():
+            return rows[-latest:]
+        numbers, first = np.ascontiguousarray(rows[:, 0]), self.model.first_number
+        frontier = self._frontier(numbers, rows[:, DELAY]) if self.open and len(rows) else math.inf
+        kept = np.flatnonzero((numbers >= first) & (numbers <= frontier))
+        return rows[kept[np.argsort(numbers[kept], kind="stable")][-(latest or 0) :]]
+
+    def _frontier(self, numbers: Floats, delays: Floats) -> float:
+        wait = min(delays.max(), max((self.count - numbers.min()) / 2, _PATIENCE))
+        is_young = self.count < 4 * _PATIENCE
+        if is_young and sum(number <= self.count - wait for number in self.open) > _FEW_OPEN * self.count:
+            wait = max(wait, _PATIENCE)
+        return max(min(self.open), self.count - wait)
+
+    def _watch(self) -> None:
+        self.watched, old = self.observed, self.model
+        if not (self.options.parts.forgetting and isinstance(old, Chain) and old.rows >= 6 * BLOCK and old.is_fitted):
+            return
+        batch = self.plays(self._settled(self._batch))
+        if len(batch.numbers) < BLOCK or batch.numbers[0] <= old.last_number:
+            return
+        means, deviations = old.expect(self.dials, batch)
+        surprises = batch.losses - means
+        if change.has_jumped(surprises, deviations, 0.0 if math.isnan(self.level) else self.level):
+            self.adopt(self.restarted(old))
+        else:
+            self.level = float(np.sort(surprises)[len(surprises) // 2])
+            self.unease = change.unease(self.unease, surprises, deviations)
+            if self.unease > 1 and self.count - old.last_number > old.rows / BLOCK:
+                self.refit_at = min(self.refit_at, self.observed)
+
+    def restarted(self, old: Chain) -> Chain:
+        links = zip(old.links, self.dials, strict=True)
+        return Chain(
+            tuple(link.restarted(self.count + 1.0, min(WIDEST / EVIDENCE, dial.widest)) for link, dial in links)
+        )
+
+    def recipe(self) -> dict[str, Any]:
+        knobs, parts = as_literal(self.options.knobs), self.options.parts._asdict()
+        return {"kind": "auto learner", "options": self.options._replace(knobs=knobs, parts=parts)._asdict()}  # type: ignore[arg-type]
+
+    @classmethod
+    def of(cls, tree: dict[str, Any], width: int) -> "AutoPlayer":
+        """`width` is that of the contexts."""
+        given = tree["options"]
+        options = Options(**given | {"knobs": from_literal(given["knobs"]), "parts": Parts(**given["parts"])})
+        player = cls(options, np.random.default_rng())
+        player.restore(tree["state"])
+        saved.require_whole(player.model, width, [dial.size for dial in player.dials])
+        return player
+
+    def snapshot(self) -> dict[str, Any]:
+        state = {"history": self.history.rows, "logged_levels": [dial.levels for dial in self.dials]}
+        return {**super().snapshot(), **{name: getattr(self, name) for name in _SAVED}, **self.model.as_data(), **state}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state := compat.auto_state(state))
+        vars(self).update({name: state[name] for name in _SAVED})
+        self.fitted = np.array(self.fitted, np.int64)
+        self.model, self.history = saved.from_data(state), History(np.array(state["history"], float), len(self.dials))
+        for dial, levels in zip(self.dials, state["logged_levels"], strict=True):
+            dial.levels = list(levels)
+        self._prepare()
+
+    def __getstate__(self) -> tuple[Options, dict[str, Any]]:
+        return self.options, self.snapshot()
+
+    def __setstate__(self, state: tuple[Options, dict[str, Any]]) -> None:
+        AutoPlayer.__init__(self, state[0], np.random.default_rng())
+        self.restore(state[1])

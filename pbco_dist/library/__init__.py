@@ -1,1 +1,0 @@
-"""The Learner object: checks, saving and the conformance check."""

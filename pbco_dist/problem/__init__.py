@@ -1,1 +1,0 @@
-"""Action sets, models, losses, and the constants that follow from them."""

@@ -1,0 +1,1 @@
+"""The one Learner object: checks of input, saving, logs and explanations."""

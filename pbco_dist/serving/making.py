@@ -1,0 +1,127 @@
+"""Making and loading learners outside a sweep."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pbco_dist.core.action_sets import ACTION_SETS
+from pbco_dist.core.errors import InputError, redact
+from pbco_dist.core.knob_keys import KEYS_OF_A_KNOB, Description, described, unnamed
+from pbco_dist.core.losses import LOSSES
+from pbco_dist.core.models import MODELS
+from pbco_dist.core.setting import Setting
+from pbco_dist.core.spec import Count, Positive, Spec, Whole, choose
+from pbco_dist.core.streams import Key
+from pbco_dist.learners.catalogue import ALGORITHMS
+from pbco_dist.learners.engine import Engine
+from pbco_dist.serving.contexts import Contexts, Vectors
+from pbco_dist.serving.learner import Learner, from_bytes
+
+_USUAL_RANGE = (-1.0, 1.0)
+
+
+class _Arguments(Spec):
+    d: Count | None
+    horizon: Count | None
+    seed: Whole
+    action_range: tuple[float, float]
+    context_norm: Positive
+
+
+class _Seed(Spec):
+    seed: Whole | None
+
+
+def make_learner(
+    name: str,
+    d: int | None = None,
+    horizon: int | None = None,
+    seed: int = 0,
+    action_range: tuple[float, float] = _USUAL_RANGE,
+    *,
+    actions: Mapping[str, Any] | None = None,
+    loss: str | dict[str, Any] = "squared",
+    model: str | dict[str, Any] = "linear",
+    action_set: str | dict[str, Any] = "ball",
+    context_norm: float = 1.0,
+    **options: Any,
+) -> Learner:
+    """A learner for your own program. `auto` needs only `action_range` or `actions`, and `newton` also `d`.
+
+    Args:
+        name: `auto`, `newton`, or one of the paper's: `ogd`, `kexp`, `optpbco`, `flaxman` and `zero`.
+        d: How many numbers a context has. Leave it out to give auto dicts.
+        horizon: How many rounds you expect. The paper's learners need it. Up to 500, auto uses its model for short
+            games.
+        seed: Of the learner's random draws.
+        action_range: The lowest and the highest action.
+        actions: For auto, named knobs instead of one number. Each name has `(low, high)`, or a dict with `range` or
+            `choices`, and perhaps `scale`, `integer`, `step` and `initial`. An action is then a dict.
+        loss: The kind of loss, from which the paper's learners take bounds on it and on its slope.
+        model: How their parameters and a context make an action.
+        action_set: The parameters that they may use. Like the last two it is a name, or a dict with `name` and keys.
+        context_norm: A bound on a context's length, for the paper's learners.
+        **options: The keys of the learner's config, such as `eta_scale`. For auto with one action, they include a
+            knob's: `choices`, `scale`, `integer`, `step` and `initial`.
+
+    Examples:
+        >>> learner = make_learner("newton", d=1, action_range=(0.0, 100.0))
+        >>> for step in range(2000):
+        ...     size = step % 7
+        ...     decision = learner.act([size])
+        ...     learner.observe(decision, abs(decision.action - (10 + 5 * size)))
+        >>> round(learner.predict([4]))
+        30
+    """
+    given = _Arguments.parse(
+        {"d": d, "horizon": horizon, "seed": seed, "action_range": action_range, "context_norm": context_norm}
+    )
+    if name == "auto":
+        description = _description(actions, None if action_range is _USUAL_RANGE else given.action_range, options)
+        auto = choose("learner", ALGORITHMS, {**options, "name": name})
+        return Learner(auto.player(description, Key(given.seed, 0), given.horizon, given.d), Contexts(given.d))
+    algorithm = choose("learner", ALGORITHMS, {**options, "name": name})
+    if actions is not None:
+        raise InputError(f"{name} plays one number. Only auto takes actions=...")
+    if given.d is None:
+        raise InputError(f"{name} needs the number of features: pass d=...")
+    if given.horizon is None and algorithm.needs_horizon:
+        raise InputError(f"{name} sets its parameters from the number of rounds: pass horizon=...")
+    chosen_model = choose("model", MODELS, model)
+    setting = Setting.derive(
+        given.d,
+        given.horizon or 1,
+        choose("action_set", ACTION_SETS, action_set).region(chosen_model.size(given.d), 1.0),
+        chosen_model,
+        choose("loss", LOSSES, loss),
+        context_norm=given.context_norm,
+        action_range=given.action_range,
+    )
+    return Learner(Engine.here(algorithm, setting, Key(given.seed, 0)), Vectors(given.d))
+
+
+def _description(actions: Any, action_range: Any, options: dict[str, Any]) -> Description:
+    """Takes the keys of an unnamed knob out of the `options`."""
+    keys = {key: options.pop(key) for key in KEYS_OF_A_KNOB if key in options}
+    if actions is None:
+        is_implied = keys.get("choices") is not None and action_range in (None, _USUAL_RANGE)
+        return unnamed(None if is_implied else action_range or _USUAL_RANGE, **keys)
+    for key in (*keys, *["action_range"] * (action_range is not None)):
+        raise InputError(f"With actions=..., leave out {key}: each knob has its own, in its entry of the dict.")
+    return described(actions)
+
+
+def load_learner(path: str | os.PathLike[str], seed: int | None = None) -> Learner:
+    """Continue a saved learner exactly. The file holds data only, and no code is run from it.
+
+    Args:
+        path: A file that `Learner.save` wrote.
+        seed: With one, it is a copy that explores on its own, and takes no other learner's decisions.
+    """
+    seed = _Seed.parse({"seed": seed}).seed
+    try:
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(redact(f"Cannot read the learner {path}: {error.strerror}.")) from None
+    return from_bytes(content, redact(str(path)), seed)
