@@ -2,28 +2,39 @@ PYTHON ?= python3
 BIN := .venv/bin
 ARGS ?=
 
-.PHONY: run test lint docs
+.PHONY: run test test-slow lint docs core-wheel
 
 run: .venv/.installed
 	$(BIN)/python -m pbco_dist.run +sweep=dims $(ARGS)
 
-# Three processes, because much of a test with Ray is waiting. A file's tests share their fixtures.
-# The tests start hundreds of processes, which would each compile the source where Python may not write bytecode,
-# and in each of which OpenBLAS would start threads that spin.
+# A file's tests share their fixtures. Tests start many processes, which would each compile the source where Python may
+# not write bytecode, and in each of which OpenBLAS would start threads that spin.
+pytest = $(BIN)/python -m compileall -q pbco_dist jobs && OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --no-loadscope-reorder
+
 test: .venv/.installed-dev
-	$(BIN)/python -m compileall -q pbco_dist jobs
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(pytest) -m "not slow" -n 2 --dist loadfile $(ARGS)
+
+# Three processes, because much of a test with Ray is waiting. Tests that only use the cluster share one.
+test-slow: .venv/.installed-dev
+	$(pytest) -m slow -n 3 --dist loadgroup $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	.ci/check-docs-types
 	$(BIN)/lint-imports --no-cache
 
 # A warning, such as one of a broken link, fails the build.
 docs: .venv/.installed-dev
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/site
 	@echo Open build/site/index.html
+
+# The learner without the lab, for a service.
+core-wheel: | $(BIN)/uv
+	rm -rf build/core dist/core && mkdir -p build/core
+	cp -R pbco_dist build/core/ && rm -r build/core/pbco_dist/lab && cp .ci/core.toml build/core/pyproject.toml
+	$(BIN)/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist/core build/core/
 
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if (3, 11) <= sys.version_info[:2] <= (3, 13) else "Python 3.11 to 3.13 is needed: make PYTHON=python3.12")'

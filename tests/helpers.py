@@ -1,11 +1,19 @@
+import contextlib
+import gc
+import importlib
+import io
+import os
 import socket
 import subprocess
 import sys
 import time
 
 import numpy as np
+import pytest
 
+from pbco_dist.cli.command import exit_with
 from pbco_dist.core.action_sets import sample_ball
+from pbco_dist.core.environment import kept_environment
 from pbco_dist.lab.config.sweep import make_sweep
 from pbco_dist.lab.games.cell import Job
 from pbco_dist.lab.games.match import play
@@ -41,8 +49,28 @@ def command(*arguments, module="run", cluster=None):
     return [sys.executable, "-m", f"pbco_dist.{module}", *map(str, arguments), *joining]
 
 
-def run(*arguments, code=0, module="run", cluster=None, **options):
-    """The command as a user runs it. Returns all that it printed."""
+def run(*arguments, code=0, module="run", cwd=".", cluster=None):
+    """A command in this process, which saves the start of one. Returns all that it printed."""
+    words, printed = command(*arguments, module=module, cluster=cluster), io.StringIO()
+    with (
+        contextlib.chdir(cwd),
+        contextlib.redirect_stdout(printed),
+        contextlib.redirect_stderr(printed),
+        kept_environment(),
+        pytest.MonkeyPatch.context() as patch,
+        pytest.raises(SystemExit) as ended,
+    ):
+        os.environ.update(cluster.env if cluster else {})
+        patch.setattr(sys, "argv", words[2:])
+        patch.setattr(sys, "path", list(sys.path))
+        exit_with(importlib.import_module(words[2])._main)
+    gc.unfreeze()
+    assert ended.value.code == code, printed.getvalue()
+    return printed.getvalue()
+
+
+def run_apart(*arguments, code=0, module="run", cluster=None, **options):
+    """The same in a process of its own, as a user runs it."""
     options.setdefault("env", cluster and cluster.env)
     done = subprocess.run(
         command(*arguments, module=module, cluster=cluster), capture_output=True, text=True, timeout=900, **options

@@ -49,6 +49,7 @@ def test_the_docs_sweeps_are_valid(monkeypatch):
         assert make_sweep([own for own in words if "=" in own], "-m" in words, folder).cells
 
 
+@pytest.mark.slow
 def test_the_notebook_goes_from_a_learner_to_a_figure_and_a_table(tmp_path):
     import nbclient
     import nbformat

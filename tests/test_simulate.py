@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow.compute as pc
 import pytest
 import users
-from helpers import cell_of, outcome_of, run
+from helpers import cell_of, outcome_of, run_apart
 
 import pbco_dist
 from pbco_dist import CellError, InputError, simulate
@@ -28,7 +28,7 @@ def cells(results):
 def test_simulate_and_the_command_give_the_same_table(tmp_path):
     overrides = ["learner=newton,ogd", "learner.eta_scale=1,8", "d=2,3", "horizon=200", "instances=3", "workers=0"]
     (tmp_path / "ray.py").write_text("raise SystemExit('Ray was imported')")
-    run("-m", *overrides, "tracking.enabled=false", "output=out", cwd=tmp_path)
+    run_apart("-m", *overrides, "tracking.enabled=false", "output=out", cwd=tmp_path)
     results = simulate(**{**SMALL, "d": np.array([2, 3])}, learner=["newton", {"name": "ogd", "eta_scale": [1, 8]}])
     assert results.table.equals(pbco_dist.load(tmp_path / "out"), check_metadata=True)
     assert sorted(results.summary()["rank"].to_pylist()) == [1, 1, 2, 2, 3, 3]
@@ -134,6 +134,7 @@ def test_a_trace_changes_nothing_and_can_be_added_later(tmp_path):
     assert (tmp_path / "report" / "trace.png").exists()
 
 
+@pytest.mark.slow
 def test_a_debugger_stops_in_a_users_class():
     script = (
         "import pbco_dist, users\nclass Stops(users.Fixed):\n"

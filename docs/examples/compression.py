@@ -25,7 +25,7 @@ def job():
     paths = kinds[rng.integers(len(kinds))]
     path = paths[rng.integers(len(paths))]
     with path.open("rb") as file:
-        file.seek(rng.integers(path.stat().st_size - PIECE))
+        file.seek(int(rng.integers(path.stat().st_size - PIECE)))
         return file.read(PIECE), {"kind": path.suffix, "link_mb_per_s": 10 ** rng.uniform(1, 3)}
 
 

@@ -41,7 +41,8 @@ def compare(title: str, d: int, plain_points: Callable[[], np.ndarray], **option
 
     # A high rate takes the general exponential; the paper's nearly always takes the short one.
     learner, eager = (make_learner("kexp", d, 10_000, eta_scale=scale, **options) for scale in (1, 1000))
-    weights, derived = learner._player.state.part.weights, learner._player.plan.derived
+    engine: Any = learner._player
+    weights, derived = engine.state.part.weights, engine.plan.derived
     compiled = median_seconds(lambda: compiled_round(learner), 40)
     general = median_seconds(lambda: compiled_round(eager), 40)
     one_pass = median_seconds(lambda: np.multiply(weights, np.float32(1), out=weights), 40)

@@ -22,7 +22,7 @@ def is_number(value: Any) -> bool:
 
 
 def is_sequence(value: Any) -> bool:
-    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    return isinstance(value, list | tuple) or bool(getattr(value, "shape", ()))
 
 
 def checked_choice(value: Any) -> Any:
@@ -113,7 +113,7 @@ class Choices:
         if (found := self._places.get(value if type(value) is str else identity(value))) is not None:
             return found
         if isinstance(value, str):
-            for reading in (value.strip(), literal(value)):
+            for reading in (value.strip(), literal(value), None if is_missing(value) else value):
                 if (found := self._places.get(identity(reading))) is not None:
                     return found
         meanings = _meanings(value)

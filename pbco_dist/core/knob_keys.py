@@ -95,7 +95,7 @@ def _with_range(name: str, keys: dict[str, Any]) -> Knob:
     if not (math.isfinite(high - low) and (low < high or (name and low == high))):
         raise InputError(f"{start}: should be finite, with low < high.")
     if is_integer and step % 1:
-        raise InputError("With integer=True, step should be a whole number.")
+        raise InputError("With integer=True, step and choices should be whole numbers.")
     ends = float(math.ceil(low)) if is_integer else low, high
     if is_log and (ends[0] <= 0 or high <= 0):
         raise InputError(f"{start}: with scale='log' it should be above 0.")

@@ -25,6 +25,7 @@ from pbco_dist.learners.catalogue import ALGORITHMS
 KIND = "learner"
 _DRAWN_AHEAD = 128
 _FLOAT64, _VECTOR = np.dtype(np.float64), np.empty(1)
+_ARRAY, _zeros = np.ndarray, np.zeros  # NumPy's attributes are slow to look up, which shows in a round of 3 µs
 
 
 @jit
@@ -72,7 +73,10 @@ class Engine(Servable):
         self.is_remote = remote_state is not None
         self.state = remote_state if self.is_remote else plan.start(key)
         self.ahead, self.row = np.empty((0, plan.draws)), 0  # draws made in advance, and the next one to use
-        self._shapes = (setting.d,), (plan.memo,)
+        self._frame, self._d, self._m, self._memo_size = setting.frame, setting.d, setting.m, plan.memo
+        self._act: Any = None  # these are compiled on first use
+        self._observe: Any = None
+        self._parameters: Any = None
 
     @classmethod
     def here(cls, algorithm: Algorithm, setting: Setting, key: Key) -> "Engine":
@@ -94,12 +98,11 @@ class Engine(Servable):
     def act(self, x: Floats, allowed: Sequence[Range] | None = None) -> Decision:
         if allowed is not None:
             raise self.only_auto("take a range for one call")
-        if self.row == len(self.ahead):  # it may outlive its horizon, so its state may need room too
-            self.ahead, self.row = self._draw(_DRAWN_AHEAD), 0
-            self._make_room(self.count + _DRAWN_AHEAD)
-        memo, frame = np.zeros(self.plan.memo), self.setting.frame
-        if self.setting.m > 1:
-            self._act_on_all(self.state, frame, x, self.ahead[self.row], memo, action := np.empty(self.setting.m))
+        if self.row == len(self.ahead) or self._act is None:
+            self._prepare()
+        memo, frame = _zeros(self._memo_size), self._frame
+        if self._m > 1:
+            self._act(self.state, frame, x, self.ahead[self.row], memo, action := np.empty(self._m))
         elif (action := self._act(self.state, frame, x, self.ahead, self.row, memo)) != action:
             callback.raise_pending()
             _require_usable(x)
@@ -115,8 +118,17 @@ class Engine(Servable):
             probability if probability == probability else None,
             number,
             self.owner,
-            action if self.setting.m == 1 else None,
+            action if self._m == 1 else None,
         )
+
+    def _prepare(self) -> None:
+        if self.row == len(self.ahead):  # it may outlive its horizon, so its state may need room too
+            self.ahead, self.row = self._draw(_DRAWN_AHEAD), 0
+            self._make_room(self.count + _DRAWN_AHEAD)
+        if self._act is None and self._m > 1:
+            self._act = self._entry(_act_on_all, self._frame, *[_VECTOR] * 4)
+        elif self._act is None:
+            self._act = self._entry(_checked_act, self._frame, _VECTOR, self.ahead, 0, _VECTOR)
 
     def learn(self, decision: Decision, feedback: Feedback, x: Floats | None = None) -> None:
         if feedback.played is not None:
@@ -127,10 +139,16 @@ class Engine(Servable):
                     "Discard the decision, or use auto, which can."
                 )
         x, memo = decision.context, decision.memo
-        # Compiled code checks no type and no index.
-        is_whole = type(x) is type(memo) is np.ndarray and (x.shape, memo.shape) == self._shapes
-        is_whole = is_whole and x.dtype == memo.dtype == _FLOAT64 and x.strides == memo.strides == (8,)
-        if not (is_whole and self._observe(self.state, x, memo, feedback.loss)):
+        if self._observe is None:
+            self._observe = self._entry(_checked_observe, _VECTOR, _VECTOR, 0.0)
+        if not (
+            type(x) is type(memo) is _ARRAY  # compiled code checks no type and no index
+            and x.strides == memo.strides == (8,)
+            and len(x) == self._d
+            and len(memo) == self._memo_size
+            and (x.dtype is memo.dtype is _FLOAT64 or x.dtype == memo.dtype == _FLOAT64)
+            and self._observe(self.state, x, memo, feedback.loss)
+        ):
             raise InputError("The decision's context or memo was changed after act().")
         self.open.discard(decision.number)
 
@@ -144,27 +162,12 @@ class Engine(Servable):
         return np.minimum(np.maximum(actions, frame.low), frame.high)[None]
 
     def parameters(self) -> Floats:
+        self._parameters = self._parameters or self._entry(_parameters, _VECTOR)
         self._parameters(self.state, out := np.zeros(self.setting.size + self.setting.m))
         return out
 
     def health(self) -> dict[str, float]:
         return STEPS[type(self.state)].health(self.state)
-
-    @cached_property
-    def _act(self) -> Any:
-        return self._entry(_checked_act, self.setting.frame, _VECTOR, self.ahead, 0, _VECTOR)
-
-    @cached_property
-    def _act_on_all(self) -> Any:
-        return self._entry(_act_on_all, self.setting.frame, *[_VECTOR] * 4)
-
-    @cached_property
-    def _observe(self) -> Any:
-        return self._entry(_checked_observe, _VECTOR, _VECTOR, 0.0)
-
-    @cached_property
-    def _parameters(self) -> Any:
-        return self._entry(_parameters, _VECTOR)
 
     def _entry(self, kernel: Any, *like: Any) -> Any:
         """`kernel`, ready to be called with the state and arguments like these."""

@@ -15,7 +15,7 @@ from pbco_dist.features.frames import as_dict, codes_of, distinct, is_frame, is_
 from pbco_dist.features.growing import MOST_COLUMNS, MOST_LABELS, Growing
 from pbco_dist.offpolicy.log import Features
 
-_FLOAT64 = np.dtype(np.float64)
+_ARRAY, _FLOAT64 = np.ndarray, np.dtype(np.float64)
 
 
 class Contexts:
@@ -139,7 +139,7 @@ class Vectors(Contexts):
         if self.encoder is not None and is_row(x):
             return super().one(x, may_grow)
         try:
-            vector = np.array(x, _FLOAT64)
+            vector = x.copy() if type(x) is _ARRAY and x.dtype is _FLOAT64 else np.array(x, _FLOAT64)
         except (TypeError, ValueError) as error:
             raise InputError(f"The context should be {self.d} numbers: {error}.") from None
         if vector.shape != (self.d,):

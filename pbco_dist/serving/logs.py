@@ -98,9 +98,11 @@ def policy_numbers(policy: Any, contexts: Any, count: int, space: ActionSpace) -
         policy = [policy(row) for row in ([None] * count if contexts is None else rows_of(contexts))]
     else:
         values = policy.values() if space.names and isinstance(policy, Mapping) else [policy]
-        may_be_many = all(is_sequence(value) or hasattr(value, "__array__") for value in values)
-        with contextlib.suppress(InputError) if may_be_many else contextlib.nullcontext():  # a choice may be a list
+        try:
             return np.tile(space.numbers(policy), (count, 1))
+        except InputError as error:  # only now, as a choice may be a list
+            if not all(is_sequence(value) or hasattr(value, "to_pylist") for value in values):
+                raise InputError(str(error).replace("The ", "The policy's ", 1)) from None
     if len(found := played_numbers(policy, space, "policy's actions")) != count:
         raise InputError(f"The policy has {len(found):,} actions, and the log {count:,} rounds.")
     return found

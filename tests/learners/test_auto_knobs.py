@@ -2,13 +2,12 @@
 
 import json
 import pickle
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import run
 from scipy import optimize
 
 from pbco_dist import DataWarning, Decision, InputError, explain, load_learner, make_learner, simulate
@@ -247,8 +246,8 @@ def test_the_command_takes_several_columns(log, tmp_path):
     log[:3000].to_csv(tmp_path / "log.csv", index=False)
     knobs = "{workers: {range: [1, 64], scale: log, integer: true}}"
     words = ["--loss", "cost", "--knobs", knobs, "--output", tmp_path, "--action", *KNOBS, tmp_path / "log.csv"]
-    run = subprocess.run([sys.executable, "-m", "pbco_dist.learn", *words], capture_output=True, text=True)
-    assert "The policy is better" in run.stdout and "load (+)" in run.stdout, run.stdout + run.stderr
+    printed = run(*words, module="learn")
+    assert "The policy is better" in printed and "load (+)" in printed, printed
     assert greedy_cost(load_learner(tmp_path / "learner.zip")) < 0.4
 
 

@@ -47,7 +47,7 @@ def test_a_policy_with_trees_follows_numpy_and_lightgbm(data):
     effects = read(ideal, design.places)
     inputs = np.column_stack([np.where(design.knots.is_label, effects, design.places), 0.5 + effects.sum(axis=1)])
     booster = lightgbm.train(trees.REPEATABLE, lightgbm.Dataset(inputs, np.sin(inputs).prod(axis=1)), 20)
-    forest, constants = trees.as_arrays(booster.model_to_string(), 2.0), (0.5, 0.1, -0.2, 0.3, 0.5, 0.01)
+    forest, constants = trees.as_arrays(booster, 2.0), (0.5, 0.1, -0.2, 0.3, 0.5, 0.01)
     policy = kernels.Policy(design.knots, ideal, log_scale, forest, *constants)
     found = belief.start(0.5, 0.1)._replace(policy=policy).aim(contexts)
     scales = np.exp((0.1 + read(log_scale, design.places).sum(axis=1)).clip(-0.2, 0.3))

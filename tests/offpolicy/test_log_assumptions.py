@@ -154,7 +154,7 @@ def test_actions_in_steps_or_from_a_list(options, allowed, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"choices": [3]}, "two different numbers"),
+        ({"choices": [3]}, "two different values"),
         ({"choices": [1, 200], "action_range": RANGE}, "within action_range"),
         ({"step": 300, "action_range": RANGE}, "two steps"),
         ({"step": 0}, "step=0"),

@@ -69,7 +69,7 @@ def test_a_number_or_a_moment_is_found_in_any_form(cells, given, read):
         ("version", ["3.1", "3.10", "3.11"], 3.1),
         ("account_id", ["12345678901234567", "22345678901234567", ""], 12345678901234567.0),
         ("sex", ["m", "f"], False),
-        ("tier_id", ["1,5", "2", "3"], 1.5),
+        ("tier_id", ["1½", "2x", "3"], 1.5),
         ("latency", [741, 1002], dt.timedelta(seconds=1)),
         ("price", ["$5", "$7"], "¥500"),
         ("day", ["2024-01-04", "2024-01-13"], "01/02/2024"),

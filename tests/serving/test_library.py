@@ -65,6 +65,30 @@ def test_the_conformance_check_names_the_broken_rule(kind, rule):
         check_learner(kind)
 
 
+class Counting(Still):
+    def __init__(self, setting, rng):
+        super().__init__(setting, rng)
+        self.rounds = iter(range(setting.horizon))
+
+    def act(self, x):
+        next(self.rounds)
+        return super().act(x)
+
+
+class Several(Still):
+    def __init__(self, setting, rng, reach=0.0):
+        self.middle = sum(setting.action_range) / 2 + reach * (setting.m - 1) + np.zeros(setting.m)
+
+
+def test_the_conformance_check_keeps_to_its_horizon_and_tries_several_actions():
+    check_learner(Counting)
+    check_learner(Several)
+    with pytest.raises(AssertionError, match="within the action range' with m=4"):
+        check_learner(Several, reach=1.0)
+    with pytest.raises(AssertionError, match=r"with m=2.*has the shape \(2,\)"):
+        check_learner(Still, m=2)
+
+
 @every_learner
 def test_a_saved_learner_continues_exactly_with_its_open_decisions(name, options, tmp_path):
     contexts, targets = linear_problem(3, 400)
@@ -165,6 +189,7 @@ def test_the_library_loads_no_framework_and_needs_no_cache_folder(tmp_path):
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
 
 
+@pytest.mark.slow
 def test_an_empty_file_in_the_cache_is_compiled_anew(tmp_path):
     code = "import numpy as np; from pbco_dist.learners.engine import _usable; print(_usable(np.ones(1)))"
     env = {**os.environ, "PBCO_DIST_CACHE": str(tmp_path)}

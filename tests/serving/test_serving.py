@@ -179,6 +179,7 @@ def test_a_learner_is_an_mlflow_model_that_predicts_a_whole_table(name, logged, 
     assert not list(tmp_path.rglob("*.pkl"))
 
 
+@pytest.mark.slow
 def test_a_served_model_gives_the_direct_answer_to_each_form_of_request(logged, tmp_path):
     rng, port = np.random.default_rng(0), free_port()
     rows = [

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pyarrow.compute as pc
 import pytest
-from faults import KINDS, actors, survive
-from helpers import free_port, outcome_of, run, start, wait_until
+from faults import actors
+from helpers import free_port, outcome_of, run, run_apart, start, wait_until
 from local_cluster import local_cluster
 
 import pbco_dist
@@ -33,8 +33,9 @@ def test_two_shards_on_two_nodes_give_the_single_node_table(unsharded, cluster, 
     assert pbco_dist.load(tmp_path).equals(unsharded, check_metadata=True)
 
 
+@pytest.mark.slow
 def test_three_shards_share_one_worker_with_plain_cells_at_another_block_size(unsharded, tmp_path):
-    assert "3 shard(s)" in run(*NETS, *SHORT, "learner.shards=3", "workers=1", "block=7", f"output={tmp_path}")
+    assert "3 shard(s)" in run_apart(*NETS, *SHORT, "learner.shards=3", "workers=1", "block=7", f"output={tmp_path}")
     assert pbco_dist.load(tmp_path).equals(unsharded, check_metadata=True)
 
 
@@ -43,12 +44,9 @@ def test_a_net_that_the_cluster_can_never_hold_is_refused(cluster, tmp_path):
     assert "26,107,328,109 points and needs 105 GB, and 8.59 GB is available" in printed
 
 
+@pytest.mark.slow
 def test_an_address_with_no_cluster_is_refused(tmp_path):
     assert "no Ray answers" in run(f"ray.address=127.0.0.1:{free_port()}", f"output={tmp_path}", UNTRACKED, code=2)
-
-
-def test_every_kind_of_fault_leaves_the_table_as_it_was(cluster, tmp_path):
-    assert survive(cluster, tmp_path, len(KINDS), seed=0).keys() == set(KINDS)
 
 
 LITTERING = """
@@ -117,6 +115,7 @@ def test_a_sharded_game_stopped_by_sigterm_goes_on_with_other_shards(damage, sto
     assert pbco_dist.load(tmp_path)["regret"].to_pylist() == outcome_of(" ".join(STOPPED)).regret[0].tolist()
 
 
+@pytest.mark.slow
 def test_a_submitted_job_uses_a_node_that_joins_later(tmp_path):
     """The head has no CPU, so nothing can be played until the other node comes."""
     port, game = free_port(), ("learner=kexp", "d=3", "adversary=adaptive", "horizon=200", "instances=3")

@@ -124,6 +124,13 @@ def test_each_row_of_a_draw_is_what_its_game_draws_alone():
     assert [rng.random() for rng in batch.each] == [rng.random() for rng in alone]
 
 
+def test_generators_that_were_kept_stay_in_step_with_the_batch():
+    batch, alone = BatchRng([np.random.default_rng(0)]), np.random.default_rng(0)
+    (kept,) = batch.each
+    for _ in range(5):
+        assert [batch.random(1)[0] for _ in range(4)] == alone.random(4).tolist() and kept.random() == alone.random()
+
+
 def test_the_example_passes_the_check_and_games_that_leak_do_not():
     check_learner(runpy.run_path(str(DOCS / "examples/own/two_sided_batch.py"))["TwoSidedBatch"], rate=0.1, spread=0.05)
 
@@ -138,7 +145,7 @@ def test_the_example_passes_the_check_and_games_that_leak_do_not():
 @pytest.mark.parametrize(
     ("method", "code", "cause"),
     [
-        ("act", lambda self, x: Decision(0.0), r"needs the shape \(2,\)"),
+        ("act", lambda self, x: Decision(0.0), r"has the shape \(2,\)"),
         ("act", lambda self, x: Decision(np.array([0.0, np.nan])), "round 1 the learner played nan"),
         ("act", lambda self, x: Decision(self.rng.random()), "setting.instances rows"),
         ("metrics", lambda self: {"w": self.w}, "'w' should be one number, or 2 of them"),

@@ -150,7 +150,7 @@ def test_tables_and_traces_hold_one_action_beside_several():
         ({"adversary": "adaptive"}, InputError, "adversary=adaptive takes one action"),
         ({"model": "link"}, InputError, "m=3 needs model=linear"),
         ({"m": 2, "adversary": Chases}, InputError, "a target is 2 numbers"),
-        ({"learner": {"name": Constant, "size": 2}}, InputError, "whose action is 3 numbers"),
+        ({"learner": {"name": Constant, "size": 2}}, InputError, "whose action has the shape .3,."),
         ({"learner": {"name": Constant, "value": 1.5}}, CellError, "not in the action range"),
     ],
 )

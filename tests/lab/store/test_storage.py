@@ -66,6 +66,7 @@ def test_a_503_is_not_taken_for_damage(s3, failing):
     assert s3.failed == before + len(failing) and said == []
 
 
+@pytest.mark.slow
 def test_a_sweep_rides_out_an_outage_longer_than_arrows_own_retries(s3):
     def begin_outage(request):
         if request.startswith(("PUT", "POST")) and "checkpoints" in request:

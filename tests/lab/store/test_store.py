@@ -1,7 +1,6 @@
 """Resuming, damage, object stores, tracking servers that fail, and files of earlier releases."""
 
 import json
-import os
 import resource
 import shutil
 import socket
@@ -12,7 +11,7 @@ import numpy as np
 import pyarrow.compute as pc
 import pytest
 from faults import tracked_runs
-from helpers import free_port, outcome_of, run
+from helpers import free_port, outcome_of, run, run_apart
 from moto.server import ThreadedMotoServer
 
 import pbco_dist
@@ -50,10 +49,11 @@ def test_a_wider_sweep_computes_only_what_is_new_or_damaged(tmp_path):
     assert sorted(found.data.tags.get("pbco.instances", "") for found in tracked_runs(tmp_path)) == ["", "5", "5", "5"]
 
 
+@pytest.mark.slow
 def test_a_server_that_never_answers_loses_nothing_and_mlflow_is_filled_later(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         uri = f"http://me:hunter2@127.0.0.1:{silent.getsockname()[1]}"
-        printed = run(*GAME, f"output={tmp_path}", f"tracking.uri={uri}", "tracking.timeout=1")
+        printed = run_apart(*GAME, f"output={tmp_path}", f"tracking.uri={uri}", "tracking.timeout=1")
     assert "MLflow is incomplete" in printed and "pbco_dist.track" in printed and "hunter2" not in printed
     assert pbco_dist.load(tmp_path).num_rows > 0
     for _ in range(2):
@@ -61,6 +61,7 @@ def test_a_server_that_never_answers_loses_nothing_and_mlflow_is_filled_later(tm
         assert [found.info.status for found in tracked_runs(tmp_path)] == ["FINISHED"] * 2
 
 
+@pytest.mark.slow
 def test_a_full_disk_gives_a_clear_error_and_damages_nothing(tmp_path):
     """A limit on file size fails a write halfway, as a full disk does."""
     arguments = (*GAME, f"output={tmp_path}", UNTRACKED)
@@ -70,7 +71,7 @@ def test_a_full_disk_gives_a_clear_error_and_damages_nothing(tmp_path):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
 
-    printed = run(*arguments, "instances=65", "horizon=5000", code=1, preexec_fn=limit)
+    printed = run_apart(*arguments, "instances=65", "horizon=5000", code=1, preexec_fn=limit)
     assert f"Cannot write to output={tmp_path}: File too large" in printed
     assert pbco_dist.load(tmp_path).equals(before) and not list(tmp_path.rglob("*.tmp"))
 
@@ -80,6 +81,7 @@ def test_an_unwritable_output_is_refused(tmp_path):
     assert "Cannot write to output=" in run(*GAME, f"output={tmp_path}/file/below", code=2)
 
 
+@pytest.mark.slow
 def test_results_go_to_an_object_store(tmp_path, monkeypatch):
     port = free_port()
     server = ThreadedMotoServer("127.0.0.1", port, verbose=False)
@@ -89,9 +91,8 @@ def test_results_go_to_an_object_store(tmp_path, monkeypatch):
         keys = {"aws_access_key_id": "me", "aws_secret_access_key": "hunter2", "region_name": "us-east-1"}
         boto3.client("s3", endpoint_url=f"http://127.0.0.1:{port}", **keys).create_bucket(Bucket="bucket")
         uri = f"s3://me:hunter2@bucket/a-sweep?scheme=http&endpoint_override=127.0.0.1:{port}&region=us-east-1"
-        env = {**os.environ, "AWS_EC2_METADATA_DISABLED": "true"}
         arguments = (*GAME, "instances=2", "checkpoint_seconds=0", "block=50", f"output={uri}")
-        printed = run(*arguments, cwd=tmp_path, env=env)
+        printed = run(*arguments, cwd=tmp_path)
         assert (
             pbco_dist.load(uri)["regret"].to_pylist()
             == outcome_of(f"{' '.join(GAME)} instances=2").regret.ravel().tolist()
@@ -100,7 +101,7 @@ def test_results_go_to_an_object_store(tmp_path, monkeypatch):
         assert not any(b"hunter2" in file.read_bytes() for file in tmp_path.rglob("*") if file.is_file())
         assert Folder(uri).exists("report/index.html") and not Folder(uri).names("checkpoints")
         with locked(Folder(uri)):
-            assert "in use by another driver" in run(*arguments, cwd=tmp_path, env=env, code=2)
+            assert "in use by another driver" in run(*arguments, cwd=tmp_path, code=2)
     finally:
         server.stop()
 

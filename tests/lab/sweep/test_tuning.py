@@ -111,3 +111,11 @@ def test_a_trial_whose_particles_were_cut_short_cannot_win():
     learner = {"name": "kexp", "net": "particles", "points": 64}
     trials = simulate(**{**SMALL, "instances": 1}, learner=learner, loss="absolute", tune=8).trials.to_pylist()
     assert {row["is_winner"] for row in trials if row["pruned"]} == {False}
+
+
+def test_decimal_steps_are_the_numbers_that_were_meant(recwarn):
+    keys = {"learner": {"name": "ogd", "eta_scale": "range(0.1,0.9,0.2)"}, "d": 2, "horizon": 20, "instances": 1}
+    swept, tuned = simulate(**keys, workers=0).table, simulate(**keys, workers=0, tune=12, tune_instances=1).trials
+    for table in (swept, tuned):
+        assert set(table["learner.eta_scale"].to_pylist()) == {0.1, 0.3, 0.5, 0.7}
+    assert not [own for own in recwarn if "distribution" in str(own.message)]

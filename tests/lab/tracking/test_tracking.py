@@ -88,6 +88,7 @@ def test_rows_written_in_bulk_are_those_that_mlflows_client_writes(copy, monkeyp
     assert found[0] == found[1] and len(found[0]) == 3
 
 
+@pytest.mark.slow
 def test_sweeps_that_start_together_on_a_new_database_all_get_their_runs(tmp_path):
     write_together(tmp_path)
 
@@ -153,6 +154,7 @@ def test_cells_are_merged_listed_and_removed_with_mlflow_following(copy, tmp_pat
     assert zero not in (copy / "report" / "summary.csv").read_text()
 
 
+@pytest.mark.slow
 def test_the_ui_listens_on_loopback_and_its_link_selects_the_cells(copy):
     with subprocess.Popen(command(copy, "--port", 0, module="ui"), stdout=subprocess.PIPE, text=True) as ui:
         try:
