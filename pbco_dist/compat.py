@@ -175,10 +175,11 @@ def saved_learner(tree: dict[str, Any]) -> dict[str, Any]:
 
 
 def auto_state(state: dict[str, Any]) -> dict[str, Any]:
-    if "logged_levels" in state:
+    if "retired" in state:
         return state
     levels = [state.get("levels", ()), *state.get("later_levels", ())]
-    state = {"sharing": 1.0, "fitted": (), "logged_levels": levels, **state}
+    state = {"sharing": 1.0, "fitted": (), "logged_levels": levels, "retired": None, "has_shifted": False, **state}
+    state["level"] = 0.0 if math.isnan(state["level"]) else state["level"]
     if "model" in state:  # revision 2. Its policy is kept as it is, and has no doubts until the next refit.
         model = state["model"]
         (knots, ideal, log_scale, _, forest, constants), baseline, shape = model[0][:6], model[2], model[3]

@@ -24,6 +24,7 @@ class Knob:
     """Any number in a range. The other kinds take fewer."""
 
     is_stepped = False
+    count: float = math.inf  # of its numbers
     levels: np.ndarray | None = None  # all its numbers, if it has a list of them
     labels: tuple[Any, ...] = ()  # its choices, if they have no order
     dtype: type = float  # of an array of its values
@@ -104,6 +105,10 @@ class Knob:
     def snapped(self, numbers: Any) -> Any:
         return numbers
 
+    def numbers_in_order(self) -> np.ndarray:
+        """All of them, if they can be counted."""
+        raise NotImplementedError
+
     def nearest(self, unit: float, allowed: Range) -> float:
         """The allowed number that stands for a point of the unit range."""
         if not 0 < unit < 1:
@@ -172,6 +177,7 @@ class Stepped(_Discrete):
         self._first, self._step, self._is_whole = ends[0], step, step % 1 == ends[0] % 1 == 0
         ends = self.between(*ends)
         super().__init__(name, ends, Scale(ends, is_log and ends[1] > 0))
+        self.count = float(self.width(*ends))
         self.dtype = float if not self._is_whole else int if max(map(abs, ends)) < 2**63 else object
 
     def value(self, number: float) -> Any:
@@ -180,6 +186,9 @@ class Stepped(_Discrete):
     def between(self, low: float, high: float) -> Range:
         first, last = (np.round((end - self._first) / self._step, 9) for end in (low, high))
         return float(self._nth(np.ceil(first))), float(self._nth(np.floor(last)))
+
+    def numbers_in_order(self) -> np.ndarray:
+        return self._nth(np.arange(self.count))
 
     def _nth(self, counts: Any) -> Any:
         """Rounded, so that three steps of 0.1 are 0.3."""
@@ -208,11 +217,14 @@ class Listed(_Discrete):
         super().__init__(name, ends, scale)
         self._choices, self.levels = choices, np.array(choices, float)
         self._borders = np.concatenate([self.levels[:1], (self.levels[1:] + self.levels[:-1]) / 2, self.levels[-1:]])
-        kinds = {*map(type, choices)}
+        self.count, kinds = len(choices), {*map(type, choices)}
         self.dtype = kinds.pop() if kinds in ({float}, {int}) and max(map(abs, choices)) < 2**63 else object
 
     def value(self, number: float) -> Any:
         return self._choices[self.rank(number)]
+
+    def numbers_in_order(self) -> np.ndarray:
+        return self.levels
 
     def between(self, low: float, high: float) -> Range:
         inside = self.levels[(low <= self.levels) & (self.levels <= high)].tolist()

@@ -14,11 +14,12 @@ import numpy as np
 
 from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.core.scales import Range
-from pbco_dist.learners.auto.dial import Dial, Link
+from pbco_dist.learners.auto.dial import WIDEST, Dial, Link
 from pbco_dist.learners.auto.history import Plays
 from pbco_dist.learners.auto.interface import Lotteries
 from pbco_dist.learners.auto.menu import Menu
 from pbco_dist.learners.auto.method import Parts, Setup
+from pbco_dist.regression.additive import EVIDENCE
 
 _TRUST = 4.0  # a round counts half if the other knobs' regrets are this many times their median
 
@@ -60,26 +61,15 @@ class Chain(NamedTuple):
         """By knob and round."""
         return np.array([link.regrets(self.contexts_of(k, hinted), actions[k]) for k, link in enumerate(self.links)])
 
-    def expect(self, dials: Sequence[Dial], plays: Plays) -> tuple[Floats, Floats]:
-        """The mean and the standard deviation of each round's loss."""
-        hinted = self.hinted(dials, plays.contexts, plays.actions)
-        means, deviations = self.links[-1].expect(hinted, plays.actions[-1])
-        earlier = enumerate(self.links[:-1])
-        return means + sum(
-            link.regrets(self.contexts_of(k, hinted), plays.actions[k]) for k, link in earlier
-        ), deviations
-
-    def greedy(self, dials: Sequence[Dial], contexts: Floats, choose: Callable[[int, Floats], Floats]) -> Floats:
+    def greedy(
+        self, dials: Sequence[Dial], contexts: Floats, bounds: Sequence[Range], choose: Callable[[int, Floats], Floats]
+    ) -> Floats:
         found = []
         for place, (dial, link) in enumerate(zip(dials, self.links, strict=True)):
             found.append(choose(place, ideals := link.greedy(contexts)))
             if dials[place + 1 :]:
                 contexts = np.column_stack([dial.hints(dial.knob.scale.all_to_unit(found[-1]), ideals), contexts])
         return np.array(found)
-
-    def prepare(self, dials: Sequence[Dial], experience: float) -> None:
-        for dial, link in zip(dials, self.links, strict=True):
-            dial.prepare(link, experience)
 
     def lotteries(self, dials: Sequence[Dial], x: Floats, bounds: Sequence[Range]) -> Lotteries:
         last = len(dials) - 1
@@ -93,7 +83,19 @@ class Chain(NamedTuple):
         return self.regrets(self.hinted(dials, contexts, actions), actions).sum(axis=0)
 
     def errors(self, dials: Sequence[Dial], plays: Plays, is_label: Ints) -> Floats:
-        return plays.losses - self.expect(dials, plays)[0]
+        return self.surprises(dials, plays)[0]
+
+    def surprises(self, dials: Sequence[Dial], plays: Plays) -> tuple[Floats, Floats, Floats]:
+        hinted = self.hinted(dials, plays.contexts, plays.actions)
+        (means, deviations), regrets = (
+            self.links[-1].expect(hinted, plays.actions[-1]),
+            self.regrets(hinted, plays.actions),
+        )
+        return plays.losses - means - regrets[:-1].sum(axis=0), deviations, regrets.sum(axis=0)
+
+    def restarted(self, dials: Sequence[Dial], number: float) -> "Chain":
+        links = zip(self.links, dials, strict=True)
+        return Chain(tuple(link.restarted(number, min(WIDEST / EVIDENCE, dial.widest)) for link, dial in links))
 
     def as_data(self) -> dict[str, Any]:
         return {"chain": [{"menu" if isinstance(link, Menu) else "belief": link} for link in self.links]}

@@ -8,17 +8,32 @@ from pbco_dist.core.jit import Floats
 from pbco_dist.learners.auto.baseline import BLOCK
 from pbco_dist.learners.auto.ideal import Steps
 from pbco_dist.regression.additive import EVIDENCE, scores_of
-from pbco_dist.regression.design import Design
+from pbco_dist.regression.design import Design, sampled
 
-_CERTAIN = 4.0  # standard errors. These tests are repeated all the time, so they ask for more than the others.
+CERTAIN = 4.0  # standard errors. These tests are repeated all the time, so they ask for more than the others.
 _SLACK = 0.1  # of the noise's deviation: a smaller rise of the loss is not worth an early refit
 _PIECES = 8  # into which the history is split, to find its best stretch
 
 
 def has_jumped(surprises: Floats, deviations: Floats, level: float, share: float = 0.5) -> bool:
     """`surprises` are a batch's losses less the expected ones, and `level` their median in the batch before."""
-    is_far = np.abs(surprises - level) > _CERTAIN * deviations
+    is_far = np.abs(surprises - level) > CERTAIN * deviations
     return bool(is_far.mean() > share and surprises.mean() > level)
+
+
+def outage(is_far: np.ndarray) -> np.ndarray:
+    """The rounds that lie in a long run of far losses."""
+    window = np.ones(BLOCK)
+    is_run = np.convolve(is_far, window, "valid") >= 0.9 * BLOCK if len(is_far) >= BLOCK else np.zeros(0, bool)
+    return is_far & (np.convolve(is_run, window) > 0) if is_run.any() else np.zeros(len(is_far), bool)
+
+
+def are_usual(contexts: Floats, others: Floats) -> bool:
+    """Whether no column tells these rounds from the others, as it would for a burst of a new kind of request."""
+    first, second = (np.nan_to_num(part[sampled(len(part), 256)], nan=np.inf) for part in (contexts, others))
+    return all(
+        abs(np.mean(a[:, None] > b) - np.mean(a[:, None] < b)) < 0.6 for a, b in zip(first.T, second.T, strict=True)
+    )
 
 
 def unease(before: float, surprises: Floats, deviations: Floats) -> float:
@@ -77,7 +92,7 @@ def _rise(residuals: Floats, start: int) -> float:
     """By how much the latest losses clearly exceed those of the best earlier stretch, given context and action."""
     late, pieces = residuals[start:], residuals[start % _PIECES : start].reshape(_PIECES, -1)
     error = math.sqrt(max(late.var(), residuals.var()) * (1 / len(late) + 1 / pieces.shape[1]))
-    return max(float(late.mean() - pieces.mean(axis=1).min()) - _CERTAIN * error, 0.0)
+    return max(float(late.mean() - pieces.mean(axis=1).min()) - CERTAIN * error, 0.0)
 
 
 def _disagreement(design: Design, values: Floats, weights: Floats, start: int) -> Floats:
@@ -93,4 +108,4 @@ def _disagreement(design: Design, values: Floats, weights: Floats, start: int) -
         noises.append(pulls @ pulls / total)
     # The larger noise counts for both: rare large losses may have fallen in one part only.
     errors = np.sqrt(max(noises) * (1 / precisions[0] + 1 / precisions[1]))
-    return np.abs(effects[0] - effects[1]) / (errors + 1e-300) / math.sqrt(_CERTAIN**2 + 2 * math.log(1 + len(errors)))
+    return np.abs(effects[0] - effects[1]) / (errors + 1e-300) / math.sqrt(CERTAIN**2 + 2 * math.log(1 + len(errors)))

@@ -44,6 +44,7 @@ class Dial:
         self.knob, self.initial = knob, knob.initial
         self.size = len(knob.labels)  # 0 for a number
         self.levels: list[float] = []  # all that its logs played, if those were few
+        self._out, self._chances = np.empty((1, self.size or 5)), np.empty(BINS)
 
     def start(self, deviation: float = NEAR_INITIAL) -> Link:
         if self.size:
@@ -58,22 +59,18 @@ class Dial:
         """The largest deviation that `initial` allows after so many losses. For labels, the chance of another one."""
         return math.inf if self.initial is None else NEAR_INITIAL * math.sqrt(1 + experience / _GENTLE_ROUNDS)
 
-    def prepare(self, link: Link, experience: float) -> None:
-        """For `lottery`, whenever the link is new."""
+    def prepare(self, experience: float) -> None:
+        """Whenever the model is new."""
         self.cap, self.widest = self.care(experience), min(self.care(experience), WIDEST)
-        if isinstance(link, Menu):
-            self._kernel, self._scratch = _compiled_rate(), (np.empty(len(link.baseline) + 1), np.empty((1, self.size)))
-        else:
-            self._kernel = _compiled_survey()
-            self._scratch = np.empty(len(link.policy.ideal) + 1), np.empty((1, 5)), np.empty(BINS)  # type: ignore[assignment]
 
     def lottery(self, link: Link, x: Floats, low: float, high: float) -> tuple[Lottery, float]:
         """Also gives the ideal."""
+        inputs = np.empty(len(x) + 1)
         if isinstance(link, Menu):
-            self._kernel(link.effects, x[None], *self._scratch)
-            return menu.lottery(self._scratch[1][0].tolist(), link.boldness, EVIDENCE * self.cap), 0.0
-        inputs, out, chances = self._scratch  # type: ignore[misc]
-        self._kernel(link.policy, link.doubts, x[None], inputs, out, chances)
+            _compiled_rate()(link.effects, x[None], inputs, self._out)
+            return menu.lottery(self._out[0].tolist(), link.boldness, EVIDENCE * self.cap), 0.0
+        out, chances = self._out, self._chances
+        _compiled_survey()(link.policy, link.doubts, x[None], inputs, out, chances)
         ((ideal, _, width, doubt, share),) = out.tolist()
         usual = link.shape.unit * width
         deviation = within(usual if usual > doubt else doubt, 0.0, self.widest)

@@ -49,6 +49,10 @@ class Plays(NamedTuple):
         first, *others = (np.column_stack(own) for own in zip(self.actions, self.mirrors, self.deviations, strict=True))
         return np.column_stack([self.numbers, first, self.losses, np.zeros(len(first)), *others, self.contexts])
 
+    def take(self, rows: np.ndarray | slice) -> "Plays":
+        drawn = (part[:, rows] for part in (self.actions, self.mirrors, self.deviations))
+        return Plays(self.numbers[rows], *drawn, self.losses[rows], self.contexts[rows])  # type: ignore[call-arg]
+
     def knob(self, place: int) -> Rounds:
         drawn = self.actions[place], self.mirrors[place], self.deviations[place]
         return Rounds(self.numbers, *drawn, self.losses, self.contexts)
@@ -109,8 +113,8 @@ class History:
         is_clear = 8 <= len(starts) <= len(losses) / 2 or (len(starts) > 1 and lengths.min() == lengths.max() >= 8)
         return len(losses) / len(starts) if is_clear and len(np.unique(losses)) > 0.9 * len(starts) else 1.0
 
-    def forget_before(self, number: float) -> None:
-        kept = self.rows[self.rows[:, 0] >= number]
+    def forget(self, is_outdated: np.ndarray) -> None:
+        kept = self.rows[~is_outdated]
         self._room, self.size = kept, len(kept)
 
     def _make_room(self, count: int, width: int) -> None:

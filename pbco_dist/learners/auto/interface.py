@@ -1,15 +1,17 @@
-"""What auto asks of a model of the loss. `Chain` is the one for long games, and `Process` for short ones."""
+"""What auto asks of a model of the loss. `Joint` is for knobs with few values. For the others, `Chain` is the
+one for long games, and `Process` for short ones.
+"""
 
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, Self, runtime_checkable
 
 from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.core.scales import Range
 from pbco_dist.learners.auto.dial import Dial
 from pbco_dist.learners.auto.history import Plays
-from pbco_dist.learners.auto.lottery import Lottery
+from pbco_dist.learners.auto.lottery import Histogram, Lottery
 
-Lotteries = Generator[Lottery, float, None]
+Lotteries = Generator[Lottery | Histogram, float, None]
 
 
 class Model(Protocol):
@@ -19,13 +21,12 @@ class Model(Protocol):
     def first_number(self) -> float:
         """Rounds before this are out of date."""
 
-    def prepare(self, dials: Sequence[Dial], experience: float) -> None:
-        """Before it is played."""
-
     def lotteries(self, dials: Sequence[Dial], x: Floats, bounds: Sequence[Range]) -> Lotteries:
         """How to draw each knob in turn, within its bounds. It is sent the number that was drawn for each."""
 
-    def greedy(self, dials: Sequence[Dial], contexts: Floats, choose: Callable[[int, Floats], Floats]) -> Floats:
+    def greedy(
+        self, dials: Sequence[Dial], contexts: Floats, bounds: Sequence[Range], choose: Callable[[int, Floats], Floats]
+    ) -> Floats:
         """By knob and context. `choose` makes a knob's numbers of its ideals, and the later knobs follow those."""
 
     def excess(self, dials: Sequence[Dial], plays: Plays, contexts: Floats, actions: Floats) -> Floats:
@@ -35,3 +36,24 @@ class Model(Protocol):
         """What it leaves unexplained of each loss."""
 
     def as_data(self) -> dict[str, Any]: ...
+
+
+@runtime_checkable
+class Watched(Model, Protocol):
+    """A model that can tell when the losses have jumped."""
+
+    @property
+    def rows(self) -> int: ...
+
+    @property
+    def last_number(self) -> float:
+        """Of the rounds that it was fitted to."""
+
+    @property
+    def is_fitted(self) -> bool: ...
+
+    def surprises(self, dials: Sequence[Dial], plays: Plays) -> tuple[Floats, Floats, Floats]:
+        """Each loss less the expected one, the deviation of that, and the action's regret, all in one unit."""
+
+    def restarted(self, dials: Sequence[Dial], number: float) -> Self:
+        """It keeps only its policy, and learns from the rounds from `number` on."""

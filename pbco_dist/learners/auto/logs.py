@@ -92,14 +92,14 @@ def _in_unit_range(player: AutoPlayer, log: Log) -> Floats:
 
 
 def _add_whole(player: AutoPlayer, log: Log) -> None:
-    """A short game's model takes any rounds as they are."""
+    """A Gaussian process takes any rounds as they are."""
     count, actions = len(log.losses), _in_unit_range(player, log)
     numbers, spreads = _numbers(player, count), actions.std(axis=1).clip(NARROWEST)
     player.history.extend(
         Plays(numbers, actions, actions, np.outer(spreads, numbers**0), log.losses, log.contexts).as_rows()
     )
-    player.count, player.observed = player.count + count, player.observed + count
-    player.adopt(player.latest())
+    player.count, player.observed, player.refit_at = player.count + count, player.observed + count, 0
+    player.refit()
 
 
 def most_rounds(width: int) -> int:
@@ -132,7 +132,7 @@ def _learn(player: AutoPlayer, reviewed: Review) -> None:
     for dial, own in zip(player.dials, reviewed.knobs, strict=True):
         levels, keeps_levels = own.knob.levels, is_first or dial.levels
         dial.levels = sorted({*dial.levels, *levels.tolist()}) if levels is not None and keeps_levels else []
-    if player.is_short(count):
+    if player.takes_whole(_in_unit_range(player, reviewed.log)):
         _add_whole(player, reviewed.log)
         player.logged = player.observed
         return
@@ -241,11 +241,11 @@ def _replay(player: AutoPlayer, found: Chain, rows: Floats) -> tuple[Chain, Floa
     Copies change their exploration only once a log, so here a jump in a small part of the contexts is enough.
     """
     late = player.plays(rows[-max(len(rows) // 4, BLOCK) :])
-    (means, deviations), is_near = found.expect(player.dials, late), (late.deviations != WIDEST).all(axis=0)
+    (surprises, deviations, _), is_near = found.surprises(player.dials, late), (late.deviations != WIDEST).all(axis=0)
     if player.options.parts.forgetting and (count := np.count_nonzero(is_near)) >= BLOCK:
         share = min(_JUMPED + 1 / np.sqrt(count), 0.5)
-        if change.has_jumped((late.losses - means)[is_near], deviations[is_near], 0.0, share):
-            return player.restarted(found), rows[:0]
+        if change.has_jumped(surprises[is_near], deviations[is_near], 0.0, share):
+            return found.restarted(player.dials, player.count + 1.0), rows[:0]
     history, before = np.vstack([player.history.in_order(), rows]), found.last_number
     for _ in range(_REPLAYS):
         plays = player.plays(history[history[:, 0] >= found.first_number])

@@ -68,3 +68,36 @@ class Lottery(NamedTuple):
         place = within((point - self.low) / (self.high - self.low), 0.0, 1.0) * len(self.chances)
         index = min(int(place), len(self.chances) - 1)
         return sum(self.chances[:index]) + (place - index) * self.chances[index]
+
+
+class Histogram(NamedTuple):
+    """Bins of any width. With `centres`, a bin stands for that one point."""
+
+    edges: list[float]
+    chances: list[float]
+    centres: list[float] | None
+
+    def draw(self, luck: float) -> tuple[float, float, float]:
+        sums = [0.0, *itertools.accumulate(self.chances)]
+        point, mirror, lower, upper = (self._point(sums, level * sums[-1]) for level in (luck, 1 - luck, 0.16, 0.84))
+        return point, mirror, max(upper - lower, 1 / len(self.chances)) / 2
+
+    def _point(self, sums: list[float], level: float) -> float:
+        index = min(bisect.bisect_right(sums, level), bisect.bisect_left(sums, sums[-1])) - 1
+        if self.centres:
+            return self.centres[index]
+        share = within((level - sums[index]) / self.chances[index], 1e-9, 1 - 1e-9)
+        return self.edges[index] + share * (self.edges[index + 1] - self.edges[index])
+
+    def density(self, point: float) -> float:
+        index = bisect.bisect_right(self.edges, point, 1, len(self.chances)) - 1
+        return self.chances[index] / (self.edges[index + 1] - self.edges[index])
+
+    def between(self, low: float, high: float) -> float:
+        bins = zip(self.chances, self.edges, self.edges[1:], strict=False)
+        overlaps = (
+            chance * (min(high, top) - max(low, foot)) / (top - foot)
+            for chance, foot, top in bins
+            if foot < high and low < top
+        )
+        return min(sum(overlaps), 1.0)

@@ -12,32 +12,55 @@ from pbco_dist.core.decision import Decision
 from pbco_dist.core.errors import InputError
 from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.core.knob_keys import Description
+from pbco_dist.core.knobs import Knob
 from pbco_dist.core.protocol import Feedback, Servable
 from pbco_dist.core.scales import Range
 from pbco_dist.core.space import space_of
 from pbco_dist.core.threads import one_quiet_thread
-from pbco_dist.learners.auto import SHORT_GAME, belief, chain, change, method, process, saved
+from pbco_dist.learners.auto import SHORT_GAME, belief, chain, change, method, process, saved, trial
 from pbco_dist.learners.auto.alarms import Alarms
 from pbco_dist.learners.auto.baseline import BLOCK
 from pbco_dist.learners.auto.chain import Chain
 from pbco_dist.learners.auto.dial import FIRST_REFIT, NEAR_INITIAL, WIDEST, Dial, Link
 from pbco_dist.learners.auto.history import DELAY, History, Plays, context_start
-from pbco_dist.learners.auto.interface import Model
+from pbco_dist.learners.auto.interface import Model, Watched
+from pbco_dist.learners.auto.joint import fitting
+from pbco_dist.learners.auto.joint import model as joint
+from pbco_dist.learners.auto.joint.grid import Grid, distinct, has_few_values
+from pbco_dist.learners.auto.joint.model import Joint
 from pbco_dist.learners.auto.lottery import Lottery, spread_out, within
 from pbco_dist.learners.auto.method import Parts, Setup
 from pbco_dist.learners.auto.process import Process
+from pbco_dist.learners.auto.trial import Retired
 from pbco_dist.regression import plain, trees
 from pbco_dist.regression.additive import EVIDENCE
 from pbco_dist.regression.design import Design
 
 _LEEWAY = 20.0  # for freak losses in a short game, whose extremes are what it has explored for
 
+_VARIETY = 0.1  # of the gain. If so much needs many different settings, the chain takes over from the joint model.
+_JOINT_PACE = 0.06
 _OWN_EVIDENCE = 200  # losses
 _PACE, _SLOWING = 0.02, 1.3  # a refit on n rounds lasts for _PACE · n^_SLOWING more
 # A loss counts as on its way for as long as any has taken. A young learner may not have seen a slow one yet, so if
 # more than a few are overdue, it waits for this many decisions.
 _PATIENCE, _FEW_OPEN = 1000, 0.1
-_SAVED = ("is_label", "observed", "logged", "fitted", "sharing", "refit_at", "watched", "level", "unease")
+_SAVED = (
+    "is_label",
+    "observed",
+    "logged",
+    "fitted",
+    "sharing",
+    "refit_at",
+    "watched",
+    "level",
+    "unease",
+    "has_shifted",
+)
+
+
+def _suits_a_grid(knobs: Sequence[Knob]) -> bool:
+    return len(knobs) > 1 and sum(not has_few_values(knob) for knob in knobs) < len(knobs) / 4
 
 
 class Options(NamedTuple):
@@ -55,13 +78,17 @@ class AutoPlayer(Servable):
         self.options, self.space, self.failure_loss = options, space_of(options.knobs), options.failure_loss
         self.dials = [Dial(knob) for knob in self.space.knobs]
         self.model: Model = Chain(tuple(dial.start() for dial in self.dials))
+        if _suits_a_grid(self.space.knobs):
+            self.model = joint.start(Grid(self.space.knobs), int(rng.integers(1 << 62)))
+        self.retired: Retired | None = None
         self.history = History(np.empty((0, context_start(len(self.dials)))), len(self.dials))
         self.is_label: list[int] = []
         self.observed = self.logged = 0
         self.fitted = np.zeros(0, np.int64)  # a sample of its logs' rows
         self.alarms: Alarms | None = None
         self.sharing = 1.0  # how many decisions in a row get the same loss
-        self.refit_at, self.watched, self.level, self.unease = FIRST_REFIT, 0, math.nan, 0.0
+        self.refit_at, self.watched, self.level, self.unease = FIRST_REFIT, 0, 0.0, 0.0
+        self.has_shifted = False  # whether the losses' level has ever jumped, and the best action stayed
         self._unit_ranges: list[Any] = [(0.0, 1.0)] * len(self.dials)
         self._prepare()
 
@@ -71,8 +98,9 @@ class AutoPlayer(Servable):
     def _prepare(self) -> None:
         self._batch = min(max(BLOCK, self.history.size // BLOCK), 8 * BLOCK)
         self._spreads_out = self.is_short() and isinstance(self.model, Chain)  # until there is a Gaussian process
-        self._coming: tuple[tuple[int, ...], Model] | None = None
-        self.model.prepare(self.dials, self._experience())
+        self._coming: tuple[Model, int, tuple[int, ...]] | None = None
+        for dial in self.dials:
+            dial.prepare(self._experience())
         if self.options.parts.trees:
             trees.lightgbm()  # now, and not as a pause in the middle of play
 
@@ -82,16 +110,15 @@ class AutoPlayer(Servable):
 
     def act(self, x: Floats, allowed: Sequence[Range] | None = None) -> Decision:
         """The knobs are drawn one after the other. The density is the product of their densities and probabilities."""
-        if self.observed >= self.watched + self._batch:
+        if self.retired and self.observed > self.retired.seen:
+            self._try(self.retired)
+        if self.observed >= self.watched + self._batch or self.observed >= self.refit_at:
             self._watch()
         if self.observed >= self.refit_at:
-            self.adopt(self.latest())
-        ranges, bounds = allowed or self.space.ranges, self._unit_ranges
-        if allowed:
-            bounds = [
-                tuple(map(knob.scale.to_unit, ends)) for knob, ends in zip(self.space.knobs, allowed, strict=True)
-            ]
-        lotteries, numbers, propensity, is_dense = self.model.lotteries(self.dials, x, bounds), [], 1.0, False
+            self.refit()
+        model = self.retired.model if self.retired and self.retired.playing_from else self.model
+        ranges, bounds = allowed or self.space.ranges, self._bounds(allowed)
+        lotteries, numbers, propensity, is_dense = model.lotteries(self.dials, x, bounds), [], 1.0, False
         memo: tuple[float, ...] = ()
         number: Any = None
         for place, knob in enumerate(self.space.knobs):
@@ -113,6 +140,12 @@ class AutoPlayer(Servable):
         )
         chosen = dict(action) if self.space.names else action
         return Decision(action, x, memo, density, probability, self.count, self.owner, chosen)
+
+    def _bounds(self, allowed: Sequence[Range] | None) -> list[Any]:
+        """In the unit range."""
+        if not allowed:
+            return self._unit_ranges
+        return [tuple(map(knob.scale.to_unit, ends)) for knob, ends in zip(self.space.knobs, allowed, strict=True)]
 
     def learn(self, decision: Decision, feedback: Feedback, x: Floats | None = None) -> None:
         if self.alarms and not self._is_memo(decision.memo):
@@ -153,15 +186,37 @@ class AutoPlayer(Servable):
     def plays(self, rows: Floats) -> Plays:
         return Plays.of(rows, len(self.dials))
 
+    def refit(self) -> None:
+        self.adopt(self._coming[0] if self._coming and self._coming[2] == self._stamp() else self._refit())
+
     def latest(self) -> Model:
         """The model that the next action will come from."""
         if self.observed < self.refit_at:
             return self.model
-        state = (self.observed, len(self.open), len(self.is_label))
-        if not self._coming or self._coming[0] != state:
-            plays = self.plays(self._settled())
-            self._coming = state, self._process(plays) if self.is_short() else self.refitted(self.chain(), plays)
-        return self._coming[1]
+        # Late losses come in floods. A refit for `predict` serves for as long as one for `act` would.
+        if not self._coming or self.observed >= self._coming[1]:
+            new = self._refit()
+            self._coming = new, self.observed + self._lifetime(new), self._stamp()
+        return self._coming[0]
+
+    def _stamp(self) -> tuple[int, ...]:
+        return self.observed, len(self.open), len(self.is_label)
+
+    def _refit(self) -> Model:
+        plays, old = self.plays(self._settled()), self.model
+        if isinstance(old, Joint) and (old.variety < _VARIETY or self.observed <= SHORT_GAME):
+            if len(plays.losses) < FIRST_REFIT // 2:
+                return old
+            with one_quiet_thread():
+                reach = EVIDENCE * min(dial.care(self._experience()) for dial in self.dials)
+                return fitting.refit(old, plays, self.label_flags(plays.contexts), self.options.parts, reach)
+        return self._process(plays) if self.is_short() else self.refitted(self.chain(), plays)
+
+    def takes_whole(self, actions: Floats) -> bool:
+        """Whether its model can take a log with these actions as it is. The chain needs a thinned one."""
+        if not isinstance(self.model, Joint):
+            return self.is_short(actions.shape[1])
+        return len(distinct(self.model.grid.settings(actions))[0]) <= fitting.MOST_SETTINGS
 
     def _process(self, plays: Plays) -> Model:
         losses = method.capped(plays.losses, _LEEWAY) if len(plays.losses) else plays.losses
@@ -173,12 +228,12 @@ class AutoPlayer(Servable):
             return process.refit(old, plays.contexts, actions, losses, self.label_flags(plays.contexts), sizes)
 
     def chain(self) -> Chain:
-        """The model of a long game. After a short one, it starts from the Gaussian process's policy."""
+        """The model of a long game. It takes over from another model with that one's policy."""
         if isinstance(self.model, Chain):
             return self.model
-        assert isinstance(self.model, Process)
         self.history.widen(len(self.is_label))
-        plays = self.plays(self.history.in_order())
+        if not len((plays := self.plays(self.history.in_order())).losses):
+            return Chain(tuple(dial.start() for dial in self.dials))
 
         def following(place: int, contexts: Floats, is_label: Ints) -> Link:
             if (dial := self.dials[place]).size:
@@ -188,7 +243,7 @@ class AutoPlayer(Servable):
             return belief.following(design.knots, found.table, found.intercept, float(deviation))
 
         with one_quiet_thread():
-            best = self.model.best(plays.contexts)
+            best = self.model.greedy(self.dials, plays.contexts, self._unit_ranges, lambda place, ideals: ideals).T
             return chain.built(self.dials, plays.contexts, self.label_flags(plays.contexts), plays.actions, following)
 
     def refitted(self, old: Chain, plays: Plays, parts: Parts | None = None, widest: Sequence[float] = ()) -> Chain:
@@ -213,19 +268,30 @@ class AutoPlayer(Servable):
         def choose(place: int, ideals: Floats) -> Floats:
             return self.dials[place].greedy(ideals, (allowed or self.space.ranges)[place], keeps_levels)
 
-        return model.greedy(self.dials, contexts, choose)
+        return model.greedy(self.dials, contexts, self._bounds(allowed), choose)
 
     def adopt(self, new: Model) -> None:
         self.sharing = self.history.sharing()
-        self.model, self.level, self.unease, self.watched = new, math.nan, 0.0, self.observed
-        self.refit_at = self.observed + 1
-        if isinstance(new, Chain) and not self.is_short():
-            self.history.forget_before(new.first_number)
-            size = min(self.history.size, max(new.rows, self.history.size // 4))
-            size = min(size, max(self.observed - self.logged, size // 16))  # its own rounds may say more than a log's
-            lasts = _PACE * size**_SLOWING / (4 if any(link.has_leapt for link in new.links) else 1)
-            self.refit_at = self.observed + max(int(lasts), FIRST_REFIT // 2)
+        self.model, self.level, self.unease, self.watched = new, 0.0, 0.0, self.observed
+        if not self.retired:
+            self.history.forget(self.history.rows[:, 0] < new.first_number)
+        self.refit_at = self.observed + self._lifetime(new)
         self._prepare()
+        if self.has_shifted and isinstance(new, Watched) and new.is_fitted and len(rows := self._settled(BLOCK)):
+            self.level = float(np.median(new.surprises(self.dials, self.plays(rows))[0]))
+
+    def _lifetime(self, new: Model) -> int:
+        """In losses, until the next refit."""
+        if self.is_short() or not isinstance(new, Chain | Joint):
+            return 1
+        kept = int(np.count_nonzero(self.history.rows[:, 0] >= new.first_number))
+        size = min(kept, max(new.rows, kept // 4))
+        size = min(size, max(self.observed - self.logged, size // 16))  # its own rounds may say more than a log's
+        if isinstance(new, Joint):  # which learns much from each new setting, and so refits sooner at first
+            return 1 + int(min(_PACE * size**_SLOWING, size * max(_JOINT_PACE, size / 1e5)))
+        return max(
+            int(_PACE * size**_SLOWING / (4 if any(link.has_leapt for link in new.links) else 1)), FIRST_REFIT // 2
+        )
 
     def _settled(self, latest: int | None = None) -> Floats:
         """The history in order, up to where losses are still on their way: those that came first may be biased."""
@@ -246,27 +312,53 @@ class AutoPlayer(Servable):
         return max(min(self.open), self.count - wait)
 
     def _watch(self) -> None:
-        self.watched, old = self.observed, self.model
-        if not (self.options.parts.forgetting and isinstance(old, Chain) and old.rows >= 6 * BLOCK and old.is_fitted):
+        """It looks at the losses that have come since it last did, and at a block before them."""
+        count, self.watched, old = self.observed - self.watched, self.observed, self.model
+        if not (
+            self.options.parts.forgetting and isinstance(old, Chain | Joint) and old.rows >= 6 * BLOCK and old.is_fitted
+        ):
             return
-        batch = self.plays(self._settled(self._batch))
-        if len(batch.numbers) < BLOCK or batch.numbers[0] <= old.last_number:
+        latest = self.plays(self._settled(max(count, self._batch) + BLOCK))
+        if len((latest := latest.take(latest.numbers > old.last_number)).numbers) < BLOCK:
             return
-        means, deviations = old.expect(self.dials, batch)
-        surprises = batch.losses - means
-        if change.has_jumped(surprises, deviations, 0.0 if math.isnan(self.level) else self.level):
-            self.adopt(self.restarted(old))
+        surprises, deviations, _ = old.surprises(self.dials, latest)
+        is_outage, batch = (
+            change.outage(surprises - self.level > change.CERTAIN * deviations),
+            slice(-self._batch, None),
+        )
+        if is_outage.any() and change.are_usual(latest.contexts[is_outage], self.plays(self.history.rows).contexts):
+            self.history.forget(np.isin(self.history.rows[:, 0], latest.numbers[is_outage]))
+            has_jumped = is_outage[-BLOCK // 4 :].mean() > 0.5
+            surprises, deviations = surprises[~is_outage], deviations[~is_outage]
         else:
-            self.level = float(np.sort(surprises)[len(surprises) // 2])
-            self.unease = change.unease(self.unease, surprises, deviations)
+            has_jumped = len(surprises) >= self._batch and change.has_jumped(
+                surprises[batch], deviations[batch], self.level
+            )
+        if has_jumped:
+            self.retired = self.retired or Retired(old, self.count, self.observed)
+            self.adopt(old.restarted(self.dials, self.count + 1.0))
+        elif len(surprises) >= BLOCK:
+            self.level = float(np.median(surprises[batch]))
+            self.unease = change.unease(self.unease, surprises[batch], deviations[batch])
             if self.unease > 1 and self.count - old.last_number > old.rows / BLOCK:
                 self.refit_at = min(self.refit_at, self.observed)
 
-    def restarted(self, old: Chain) -> Chain:
-        links = zip(old.links, self.dials, strict=True)
-        return Chain(
-            tuple(link.restarted(self.count + 1.0, min(WIDEST / EVIDENCE, dial.widest)) for link, dial in links)
-        )
+    def _try(self, retired: Retired) -> None:
+        """Whether the model from before the jump should come back."""
+        self.history.widen(len(self.is_label))
+        numbers, new = self.history.rows[:, 0], self.plays(self.history.rows[retired.seen - self.observed :])
+        (surprises, deviations, _), retired.seen = retired.model.surprises(self.dials, new), self.observed
+        if retired.see(new.numbers, surprises / deviations, self.count):
+            self.history.forget((numbers > retired.since) & (numbers < retired.playing_from))
+            self.retired = None
+            return self.adopt(retired.model)
+        if not retired.is_level_tested and np.count_nonzero(numbers > retired.since) >= 2 * BLOCK:
+            since, retired.is_level_tested = self.plays(self.history.rows[numbers > retired.since]), True
+            if trial.is_only_the_level(*retired.model.surprises(self.dials, since)):
+                self.retired, self.has_shifted = None, True
+                return self.adopt(retired.model)
+        if self.count > retired.since + trial.LONGEST:
+            self.retired = None
 
     def recipe(self) -> dict[str, Any]:
         knobs, parts = as_literal(self.options.knobs), self.options.parts._asdict()
@@ -279,18 +371,29 @@ class AutoPlayer(Servable):
         options = Options(**given | {"knobs": from_literal(given["knobs"]), "parts": Parts(**given["parts"])})
         player = cls(options, np.random.default_rng())
         player.restore(tree["state"])
-        saved.require_whole(player.model, width, [dial.size for dial in player.dials])
+        for model in (player.model, *([player.retired.model] if player.retired else ())):
+            saved.require_whole(model, width, [dial.size for dial in player.dials])
         return player
 
     def snapshot(self) -> dict[str, Any]:
-        state = {"history": self.history.rows, "logged_levels": [dial.levels for dial in self.dials]}
+        retired = self.retired and {**vars(self.retired), "model": self.retired.model.as_data()}
+        state = {
+            "history": self.history.rows,
+            "retired": retired,
+            "logged_levels": [dial.levels for dial in self.dials],
+        }
         return {**super().snapshot(), **{name: getattr(self, name) for name in _SAVED}, **self.model.as_data(), **state}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state := compat.auto_state(state))
         vars(self).update({name: state[name] for name in _SAVED})
         self.fitted = np.array(self.fitted, np.int64)
-        self.model, self.history = saved.from_data(state), History(np.array(state["history"], float), len(self.dials))
+        self.model, self.history = (
+            saved.from_data(state, self.space.knobs),
+            History(np.array(state["history"], float), len(self.dials)),
+        )
+        if retired := state["retired"]:
+            self.retired = Retired(**retired | {"model": saved.from_data(retired["model"], self.space.knobs)})
         for dial, levels in zip(self.dials, state["logged_levels"], strict=True):
             dial.levels = list(levels)
         self._prepare()

@@ -197,10 +197,6 @@ class Process:
         half = max((high - low) / max(len(grid) - 1, 1), 1e-12) / 2
         return Lottery(0.5, 1.0, chances.tolist(), 1.0, low - half, high + half)
 
-    def prepare(self, dials: Sequence[Dial], experience: float) -> None:
-        for dial in dials:
-            dial.prepare(dial.start(), experience)
-
     def lotteries(self, dials: Sequence[Dial], x: Floats, bounds: Sequence[Range]) -> Lotteries:
         with one_quiet_thread():
             action = self.best(x[None])[0] if dials[1:] or dials[0].initial is not None else np.zeros(1)
@@ -212,7 +208,9 @@ class Process:
                 lottery = self.lottery(x, action, place, low, high, dial.knob.rounded)
             action[place] = dial.knob.scale.to_unit((yield lottery))
 
-    def greedy(self, dials: Sequence[Dial], contexts: Floats, choose: Callable[[int, Floats], Floats]) -> Floats:
+    def greedy(
+        self, dials: Sequence[Dial], contexts: Floats, bounds: Sequence[Range], choose: Callable[[int, Floats], Floats]
+    ) -> Floats:
         return np.array([choose(place, ideals) for place, ideals in enumerate(self.best(contexts).T)])
 
     def excess(self, dials: Sequence[Dial], plays: Plays, contexts: Floats, actions: Floats) -> Floats:

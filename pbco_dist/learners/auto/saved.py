@@ -1,12 +1,16 @@
 """auto's model from plain data. Compiled code checks no index, so a model from a file is checked here."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pbco_dist.core.jit import Floats
+from pbco_dist.core.knobs import Knob
 from pbco_dist.learners.auto.belief import BINS, Baseline, Belief, even_doubts, group_shape
 from pbco_dist.learners.auto.chain import Chain
+from pbco_dist.learners.auto.joint.grid import Grid
+from pbco_dist.learners.auto.joint.model import Joint
 from pbco_dist.learners.auto.kernels import Doubts, Effects, Policy
 from pbco_dist.learners.auto.menu import Menu
 from pbco_dist.learners.auto.process import Process
@@ -14,8 +18,10 @@ from pbco_dist.regression.kernels import Forest, Knots
 from pbco_dist.regression.shape import NODES, Shape
 
 
-def from_data(state: dict[str, Any]) -> Chain | Process:
+def from_data(state: dict[str, Any], knobs: Sequence[Knob]) -> Any:
     """From nested lists, as an archive gives them back."""
+    if "joint" in state:
+        return Joint.of(Grid(knobs), state["joint"])
     if "process" in state:
         return Process(*state["process"])
     return Chain(tuple(_menu(*own["menu"]) if "menu" in own else _belief(*own["belief"]) for own in state["chain"]))
@@ -39,7 +45,12 @@ def _belief(policy: list[Any], baseline: list[Any], shape: list[Any], doubts: An
 
 def require_whole(model: Any, width: int, sizes: list[int]) -> None:
     """`width` is that of the contexts, and `sizes` has each knob's number of labels."""
-    if isinstance(model, Process):
+    if isinstance(model, Joint):
+        is_whole = (
+            model.features.is_whole(width)
+            and model.draws.shape[:2] == model.effects.at(model.grid, model.candidates).T.shape
+        )
+    elif isinstance(model, Process):
         is_whole = list(model.sizes) == sizes and _is_whole_process(model, width)
     else:
         links = enumerate(zip(model.links, sizes, strict=True))
