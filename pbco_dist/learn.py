@@ -28,7 +28,9 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--seed", type=int, default=0)
     learner = parser.add_argument_group("the learner")
     learner.add_argument("--action-range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="by default the log's")
-    learner.add_argument("--scale", choices=("linear", "log"), help="by default linear")
+    learner.add_argument(
+        "--scale", choices=("linear", "log"), help="by default linear, unless the log spans factors of ten"
+    )
     learner.add_argument("--integer", action="store_true", default=None, help="play whole numbers only")
     learner.add_argument("--step", type=float, help="play only the range's low end, and every such step from it")
     learner.add_argument("--choices", nargs="+", metavar="ACTION", help="play only these")

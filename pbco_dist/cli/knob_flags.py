@@ -10,6 +10,7 @@ import yaml
 from pbco_dist.core.choices import identity, is_number, literal
 from pbco_dist.core.errors import InputError
 from pbco_dist.core.knob_keys import described
+from pbco_dist.core.scales import spans_factors_of_ten
 
 
 class _AsTyped(yaml.BaseLoader):
@@ -50,8 +51,15 @@ def values_of(cells: list[Any], are_names: bool) -> list[Any]:
     ]
 
 
-def shown_by(column: Any) -> dict[str, Any]:
+def shown_by(name: str, column: Any) -> dict[str, Any]:
     """The keys of a knob whose values in the log are an array of numbers, or a list of choices."""
     if isinstance(column, np.ndarray):
-        return {"range": (column.min(), column.max()), "integer": not (column % 1).any()}
+        return {"range": (column.min(), column.max()), "integer": not (column % 1).any(), **scale_of(name, column)}
     return {"choices": list({identity(value): value for value in column}.values())}
+
+
+def scale_of(name: str, column: np.ndarray) -> dict[str, Any]:
+    if not spans_factors_of_ten(column):
+        return {}
+    print(f"The values of {name!r} span several factors of ten, so they are taken on a log scale.")
+    return {"scale": "log"}

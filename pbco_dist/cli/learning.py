@@ -80,13 +80,15 @@ def _description(
     first, *others = columns.values()
     if not (others or given.knobs or (isinstance(first, list) and not given.choices)):
         shown = None if given.choices else (first.min(), first.max())
+        if not (given.choices or given.action_range or given.scale):
+            one_knob = one_knob | knob_flags.scale_of(next(iter(columns)), first)
         return unnamed(given.action_range or shown, **one_knob)
     if given.action_range or one_knob.keys() - {"scale"} or given.scale == "log":
         raise InputError("With several knobs, or labels, give each knob's range, scale and steps in --knobs.")
     for name, column in columns.items():
         if name not in knobs and all(value == column[0] for value in column):
             print(f"The log has one value of {name!r}, so the learner keeps to it.")
-    return described({name: knobs.get(name) or knob_flags.shown_by(column) for name, column in columns.items()})
+    return described({name: knobs.get(name) or knob_flags.shown_by(name, column) for name, column in columns.items()})
 
 
 def fit_and_judge(learner: Learner, player: AutoPlayer, found: Review, share: float, seed: int) -> Estimate | str:

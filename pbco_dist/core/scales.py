@@ -51,3 +51,9 @@ class Ranks(Scale):
 
     def all_from_unit(self, units: Any) -> Any:
         return np.interp(units, self._units, self._levels)
+
+
+def spans_factors_of_ten(numbers: np.ndarray) -> bool:
+    """Whether a linear scale would squeeze most of these into one end."""
+    low, high = np.quantile(numbers, [0.1, 0.9])
+    return bool(numbers.min() > 0 and high > 100 * low)

@@ -12,6 +12,7 @@ import numpy as np
 
 from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.core.knobs import Knob
+from pbco_dist.core.scales import spans_factors_of_ten
 from pbco_dist.core.threads import one_quiet_thread
 from pbco_dist.offpolicy import behaviour, checks, dependence, leaks
 from pbco_dist.offpolicy.behaviour import Behaviour
@@ -37,6 +38,8 @@ _CONCERNS = {
     "the action as a ratio to it.",
     "leak": "The column {!r} goes with the action as if it were known only afterwards. If so, the policy and its "
     "estimate are wrong: drop the column.",
+    "scale": "The log's actions span several factors of ten, and the learner's scale is linear. So it cannot tell the "
+    "small ones apart, and an estimate may be far too hopeful. Give it scale='log', and a range above 0.",
     "sign": "The loss is highest at the log's middle actions and lower on both sides, as a reward would be. If higher "
     "is better, pass it with a minus sign, or as --reward.",
 }
@@ -149,6 +152,8 @@ def _check(view: Reviewed, design: Design, residuals: Floats, features: Features
     known = view if is_known.all() else view.take(is_known)
     for name in () if found.is_guessed else leaks.suspects(known.log, known.behaviour.actions, features, is_vouched):
         note("leak", name)
+    if view.knob.levels is None and not view.knob.scale.is_log and spans_factors_of_ten(log.actions):
+        note("scale")
     has_middle = not view.knob.labels and (view.knob.levels is None or len(view.knob.levels) > 3)
     if has_middle and checks.peaks_inside(known.behaviour, residuals[is_known], (units.max() + 1) / len(units)):
         note("sign")

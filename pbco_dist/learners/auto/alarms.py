@@ -23,6 +23,7 @@ class Alarms:
         """So many losses have come in other ways than live play."""
         self._block: list[int] = []  # how many losses had come, at each of the latest lost rounds
         self._start, self._lost = observed, 0
+        self._marks: list[tuple[int, int]] = []  # the lost rounds and all rounds so far, whenever those had doubled
 
     def lost(self, memo: Any, observed: int) -> None:
         """A draw is as likely above its mirror as below. If rounds are lost by chance, so are their draws."""
@@ -34,15 +35,21 @@ class Alarms:
                 which = f"some values of {name!r}" if name else f"a {'high' if tilt > 0 else 'low'} action"
                 self._warn("lost", f"Rounds are discarded, or fail, more often after {which}. {_ADVICE}")
         self._block.append(observed)
+        if not self._marks or self._lost + len(self._block) >= 2 * self._marks[-1][0]:
+            lost = self._lost + len(self._block)
+            self._marks.append((lost, observed - self._start + lost))
         if len(self._block) == _BLOCK:
-            self._compare(self._block[0] - self._start + self._lost, observed - self._block[0] + _BLOCK)
+            rounds, latest = observed - self._start + self._lost + _BLOCK, observed - self._block[0] + _BLOCK
+            for lost, earlier in [(self._lost, rounds - latest), *self._marks]:
+                self._compare(lost, earlier, rounds, _BLOCK / latest)
             self._lost, self._block = self._lost + _BLOCK, []
 
-    def _compare(self, earlier: int, latest: int) -> None:
+    def _compare(self, lost: int, earlier: int, rounds: int, now: float) -> None:
         """Where the policy walks into failure, their share rises. In an outage or a batch they come all together."""
-        before, now, overall = self._lost / max(earlier, 1), _BLOCK / latest, (self._lost + _BLOCK) / (earlier + latest)
-        error = math.sqrt(overall * (1 - overall) * (1 / max(earlier, 1) + 1 / latest))
-        if now - before > max(_RISE, _CLEAR * error) and len(set(self._block)) > _BLOCK / 5:
+        later, overall = max(rounds - earlier, 1), (self._lost + _BLOCK) / rounds
+        before, since = lost / max(earlier, 1), (self._lost + _BLOCK - lost) / later
+        error = math.sqrt(overall * (1 - overall) * (1 / max(earlier, 1) + 1 / later))
+        if min(now, since) - before > max(_RISE, _CLEAR * error) and len(set(self._block)) > _BLOCK / 5:
             rise = f"The share of rounds that are discarded, or fail, has risen from {before:.0%} to {now:.0%}"
             self._warn("lost", f"{rise}, and the actions may be the cause. {_ADVICE}")
 

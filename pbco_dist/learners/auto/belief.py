@@ -46,6 +46,7 @@ class Belief(NamedTuple):
     first_number: float = 0.0  # rounds before this are out of date
     last_number: float = 0.0  # of the rounds that it was fitted to
     has_leapt: bool = False  # to a far action, in its last refit
+    harmless: float = 0.0  # the largest change of the losses' level after which the best action proved to be the same
 
     def aim(self, contexts: Floats) -> Aims:
         out = np.empty((len(contexts), 3))

@@ -9,6 +9,7 @@ from pbco_dist.learners.auto.baseline import BLOCK
 from pbco_dist.learners.auto.ideal import Steps
 from pbco_dist.regression.additive import EVIDENCE, scores_of
 from pbco_dist.regression.design import Design, sampled
+from pbco_dist.regression.shape import Shape, Spots
 
 CERTAIN = 4.0  # standard errors. These tests are repeated all the time, so they ask for more than the others.
 _SLACK = 0.1  # of the noise's deviation: a smaller rise of the loss is not worth an early refit
@@ -66,7 +67,6 @@ def review(
     rise = _rise(residuals * relevance + levels, start)
     if rise := rise and min(rise, _rise(residuals * relevance + levels + others, start)):
         by_context = _disagreement(design, residuals, 1 / variances, start)[1:].max(initial=0)
-        forgotten = max(forgotten, _lasting_step(residuals * relevance + levels, rise))
         forgotten = max(forgotten, start if by_context > 2 else count // 2 * (by_context > 1))
     means = levels[count % _PIECES :].reshape(_PIECES, -1).mean(axis=1)
     return int(forgotten), max(rise, float(means[0] - means[-1]))
@@ -78,14 +78,20 @@ def has_drifted(design: Design, residuals: Floats, weights: Floats, start: int) 
     return is_enough and bool(_disagreement(design, residuals, weights, start).max() > 1)
 
 
-def _lasting_step(values: Floats, rise: float) -> int:
-    """Where the losses stepped up, if that was long ago. Until those rounds are forgotten, exploration stays wide."""
-    count = len(values)
-    before = np.arange(1, count)
-    sums, sizes = np.cumsum(values.mean() - values)[:-1], before * (count - before) / count
-    place = int(np.argmax(sums / np.sqrt(sizes)))
-    is_lasting = count - place > max(2 * _PIECES * BLOCK, count / _PIECES)
-    return place + 1 if is_lasting and sums[place] / sizes[place] > rise else 0
+def has_stayed(
+    design: Design, steps: Steps, found: Shape, spots: Spots, residuals: Floats, new: int, rise: float
+) -> bool:
+    """Whether the `new` rounds prove that the shape still holds, and rule out a move that would explain the rise."""
+    rows = slice(-max(new, BLOCK), None)
+    precisions, costs = 1 / spots.read(found.variances)[rows], spots.read(found.means)[rows]
+    costs = costs - np.average(costs, weights=precisions)
+    expected, shown = precisions @ costs**2, precisions @ (costs * (costs + residuals[rows]))
+    weights, pulls = steps.weights[rows], (steps.weights * steps.lengths)[rows]
+    scores, sizes = scores_of(design.lines[:, :1], design.share_out(pulls, rows), design.share_out(weights, rows))
+    total = weights.sum() + 1e-300
+    move = (math.sqrt(pulls.sum() ** 2 / total + (scores**2 / (sizes + 1e-300)).sum()) + 2) / math.sqrt(total)
+    cost = found.spots(np.array([-move, move])).read(found.means).max()
+    return bool(shown > max(expected / 2, EVIDENCE * math.sqrt(expected)) and cost < rise / 2)
 
 
 def _rise(residuals: Floats, start: int) -> float:

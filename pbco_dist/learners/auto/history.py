@@ -1,6 +1,6 @@
 """The rounds from which auto learns: a bounded number of the latest."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -104,14 +104,20 @@ class History:
     def in_order(self) -> Floats:
         return self.rows[np.argsort(self.rows[:, 0], kind="stable")]
 
-    def sharing(self) -> float:
-        """How many of the latest rounds in a row have one loss, if no others have it."""
+    def sharing(self, rounded: Sequence[Callable[[Floats], Floats]]) -> float:
+        """How many of the latest rounds in a row have one loss, if no others have it. `rounded` is by knob."""
         losses = self.rows[-4096:, LOSS]
         starts = np.flatnonzero(np.diff(losses, prepend=np.nan) != 0)
         lengths = np.diff(starts, append=len(losses))
         # Many runs show that, or two that are long and equally so.
         is_clear = 8 <= len(starts) <= len(losses) / 2 or (len(starts) > 1 and lengths.min() == lengths.max() >= 8)
-        return len(losses) / len(starts) if is_clear and len(np.unique(losses)) > 0.9 * len(starts) else 1.0
+        if not (is_clear and len(np.unique(losses)) > 0.9 * len(starts)):
+            return 1.0
+        drawn = Plays.of(self.rows[-4096:], len(rounded)).actions
+        changes = np.diff([rounding(units) for rounding, units in zip(rounded, drawn, strict=True)]).any(axis=0)
+        # One setting may well repeat its loss. Only a loss that outlasts most changes of the setting is shared.
+        is_shared = 2 * np.count_nonzero(changes & (np.diff(losses) == 0)) > np.count_nonzero(changes)
+        return len(losses) / len(starts) if is_shared else 1.0
 
     def forget(self, is_outdated: np.ndarray) -> None:
         kept = self.rows[~is_outdated]

@@ -1,5 +1,6 @@
 """The best action by context: an additive model, and trees for what that misses."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -50,15 +51,27 @@ def damped(given: Steps, aims: Aims) -> Steps:
     return Steps(lengths * weights / (weights + inertia), weights + inertia)
 
 
+def believed(given: Steps, design: Design, found: Shape, knobs: int) -> float:
+    """The share of a step to take. Until the shape's bends are clear, noise alone would give steps of any length.
+
+    Of many knobs some always seem to have a slope, and each needless move adds to the others' noise.
+    """
+    pulls, total = given.weights * given.lengths, given.weights.sum() + 1e-300
+    scores, sizes = additive.scores_of(design.lines[:, :1], design.share_out(pulls), design.share_out(given.weights))
+    by_columns = (scores**2 / (sizes + 1e-300)).max(initial=0) - 2 * math.log(1 + len(scores))
+    evidence = max(pulls.sum() ** 2 / total, by_columns, 1e-9)
+    return max(found.clarity**2, 1 - math.log(knobs) / evidence)
+
+
 def fit_additive(design: Design, ideals: Floats, given: Steps, curves: bool) -> Additive:
     return additive.fit(design, ideals + given.lengths, given.weights, ideals, curves=curves)
 
 
-def bounded(given: Steps, moves: Floats, rounds: Rounds) -> Steps | None:
-    """Shorter steps, if their `moves` would go beyond what was explored."""
+def explored(given: Steps, moves: Floats, rounds: Rounds) -> float:
+    """The share of the steps' `moves` that stays within what was explored."""
     reach = _LONGEST_STEP**2 * given.weights @ (rounds.actions - rounds.mirrors) ** 2 / 4
     moved = given.weights @ moves**2
-    return given._replace(lengths=given.lengths * np.sqrt(reach / moved)) if moved > reach else None
+    return math.sqrt(reach / moved) if moved > reach else 1.0
 
 
 def fit_trees(

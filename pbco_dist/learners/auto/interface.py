@@ -3,7 +3,7 @@ one for long games, and `Process` for short ones.
 """
 
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, Protocol, Self, runtime_checkable
+from typing import Any, Protocol, Self
 
 from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.core.scales import Range
@@ -38,7 +38,6 @@ class Model(Protocol):
     def as_data(self) -> dict[str, Any]: ...
 
 
-@runtime_checkable
 class Watched(Model, Protocol):
     """A model that can tell when the losses have jumped."""
 

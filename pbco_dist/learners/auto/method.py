@@ -23,7 +23,6 @@ from pbco_dist.regression.kernels import Forest
 from pbco_dist.regression.shape import Shape, Spots
 
 _ROWS_FOR_CURVES, _ROWS_FOR_SCALE, ROWS_FOR_TREES = 100, 500, 1000
-_ASTRAY = 100  # a model that is so many times the losses' span is dropped
 _CAPPED = 3  # so many of the largest losses, and of the smallest, count as the next one: they may be freaks
 _TRUSTED = 0.5  # a round with less trust proves nothing of a far action
 _NEARBY = 0.2  # of the action range
@@ -114,12 +113,15 @@ def refit(old: Belief, rounds: Rounds, is_label: Ints, parts: Parts, limits: Lim
     # 2. Which way each round says that its ideal lies, and whether the latest rounds disagree with the others.
     before, residuals = fit.aims.ideals, fit.residuals
     steps = ideal.steps(fit.rounds, fit.aims, fit.shape, fit.spots, residuals, fit.relevance)
-    outdated, rise = 0, 0.0
+    outdated, rise, harmless = 0, 0.0, old.harmless / unit
     if parts.forgetting:
         levels, new = fit.levels / fit.aims.scales, int(np.count_nonzero(rounds.numbers > old.last_number))
         outdated, rise = change.review(
             design, steps, residuals, fit.variances, levels, fit.relevance, new, setup.others / unit / fit.aims.scales
         )
+        if rise > 2 * harmless and change.has_stayed(design, steps, fit.shape, fit.spots, residuals, new, rise):
+            harmless = rise
+        rise *= rise > 2 * harmless
 
     # 3. The new ideal: a step downhill, or a leap to a far action that has proved better.
     groups, downhill, gaps = Groups.of(design, setup.hints), ideal.damped(steps, fit.aims), None
@@ -131,12 +133,14 @@ def refit(old: Belief, rounds: Rounds, is_label: Ints, parts: Parts, limits: Lim
     is_free, tried_at = bool(len(old.policy.forest.roots) or leap), min(old.rows_at_trees, count)
     # Trees that did not help are tried again when the history has doubled.
     tries_trees = parts.trees and (is_free or count >= max(2 * tried_at, ROWS_FOR_TREES))
-    fit, found, forest = _fit_ideal(fit, leap or downhill, curves, tries_trees, is_free)
+    share = 1.0 if leap else ideal.believed(steps, design, fit.shape, setup.knobs)
+    fit, found, forest = _fit_ideal(fit, leap or downhill, share, curves, tries_trees, is_free)
     fit = _fit_shape(fit)
 
     # 4. How to explore until the next refit: near the ideal, and far from it.
     freedom = max(found.freedom, 1.0 + int(design.lines.any(axis=2).sum())) + len(forest.roots)
     near = exploration.choose(fit.shape, min(freedom / count, 1.0), rise, limits.narrowest, limits.widest)
+    near = near._replace(offset=near.offset * share)
     played, after = fit.shape.moved(near.offset, near.deviation), fit.aims.ideals + near.offset * fit.aims.widths
     unsure = exploration.doubts(groups, after, after - before, steps.weights, near.deviation * fit.aims.widths)
     size = float(np.abs(losses[count // 2 :]).mean()) / unit
@@ -151,6 +155,7 @@ def refit(old: Belief, rounds: Rounds, is_label: Ints, parts: Parts, limits: Lim
         first_number=max(old.first_number, float(rounds.numbers[outdated])),
         last_number=float(rounds.numbers[-1]),
         has_leapt=bool(leap),
+        harmless=harmless * unit,
     )
 
 
@@ -168,27 +173,19 @@ def capped(losses: Floats, leeway: float = 0.0) -> Floats:
 
 
 def _carry_over(old: Belief, rounds: Rounds, design: Design, origin: float, unit: float, setup: Setup) -> _Fit:
-    """The old belief at these rounds, in their unit."""
+    """The old belief at these rounds, in their unit. It is dropped if it predicts them worse than their mean does.
+
+    So no error can grow from refit to refit, as one could where actions go with time: level and shape then cancel.
+    """
     aims, ratio = old.aim(setup.former), old.loss_unit / unit
     shift = (old.loss_origin - origin) / unit if ratio else 0.0
     baselines = shift + ratio * old.baselines(setup.former, aims.scales)
     found = old.shape._replace(means=ratio * old.shape.means)
     spots, levels = aims.spots(found, rounds.actions), np.zeros(len(baselines))
-    fit = _Fit(
-        rounds,
-        design,
-        aims,
-        spots,
-        found,
-        baselines,
-        levels,
-        setup.trust * _relevance(rounds, aims.ideals),
-        setup.trust,
-    )
-    # Where actions go with time, as one price a day does, level and shape can cancel each other and grow without end.
-    if np.abs(found.means[spots.below]).mean() + np.abs(baselines).mean() < _ASTRAY * np.ptp(rounds.losses):
-        return fit
-    return fit._replace(shape=shape.flat(found.unit), baselines=np.zeros(len(baselines)))
+    if np.var(rounds.losses - baselines - aims.scales * spots.read(found.means)) > np.var(rounds.losses):
+        found, baselines = found._replace(means=np.zeros(len(found.means))), np.zeros(len(baselines))
+    relevance = setup.trust * _relevance(rounds, aims.ideals)
+    return _Fit(rounds, design, aims, spots, found, baselines, levels, relevance, setup.trust)
 
 
 def _relevance(rounds: Rounds, ideals: Floats) -> Floats:
@@ -240,12 +237,15 @@ def _fit_baseline(fit: _Fit, is_on: bool, curves: bool) -> tuple[_Fit, Baseline]
     return _fit_levels(fit) if fit.levels.any() else fit, found
 
 
-def _fit_ideal(fit: _Fit, steps: Steps, curves: bool, has_trees: bool, is_free: bool) -> tuple[_Fit, Additive, Forest]:
+def _fit_ideal(
+    fit: _Fit, steps: Steps, share: float, curves: bool, has_trees: bool, is_free: bool
+) -> tuple[_Fit, Additive, Forest]:
     """With `is_free`, the additive model may move beyond what was explored, and trees need no proof."""
     design, aims, forest = fit.design, fit.aims, trees.NO_FOREST
     found = ideal.fit_additive(design, aims.ideals, steps, curves)
-    if not is_free and (shorter := ideal.bounded(steps, found.fitted - aims.ideals, fit.rounds)):
-        steps, found = shorter, ideal.fit_additive(design, aims.ideals, shorter, curves)
+    if (share := share * (1.0 if is_free else ideal.explored(steps, found.fitted - aims.ideals, fit.rounds))) < 1:
+        steps = steps._replace(lengths=steps.lengths * share)
+        found = ideal.fit_additive(design, aims.ideals, steps, curves)
     ideals = found.fitted
     if has_trees and design.places.size:
         forest, added = ideal.fit_trees(design, found, aims, steps, fit.rounds.numbers, is_free)

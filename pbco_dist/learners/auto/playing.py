@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from pbco_dist.core.protocol import Feedback, Servable
 from pbco_dist.core.scales import Range
 from pbco_dist.core.space import space_of
 from pbco_dist.core.threads import one_quiet_thread
-from pbco_dist.learners.auto import SHORT_GAME, belief, chain, change, method, process, saved, trial
+from pbco_dist.learners.auto import SHORT_GAME, belief, chain, change, crashes, method, process, saved, trial
 from pbco_dist.learners.auto.alarms import Alarms
 from pbco_dist.learners.auto.baseline import BLOCK
 from pbco_dist.learners.auto.chain import Chain
@@ -36,8 +36,7 @@ from pbco_dist.regression import plain, trees
 from pbco_dist.regression.additive import EVIDENCE
 from pbco_dist.regression.design import Design
 
-_LEEWAY = 20.0  # for freak losses in a short game, whose extremes are what it has explored for
-
+_MOST_PENDING = 64  # open decisions that a short game's next one knows of
 _VARIETY = 0.1  # of the gain. If so much needs many different settings, the chain takes over from the joint model.
 _JOINT_PACE = 0.06
 _OWN_EVIDENCE = 200  # losses
@@ -55,12 +54,15 @@ _SAVED = (
     "watched",
     "level",
     "unease",
-    "has_shifted",
 )
 
 
 def _suits_a_grid(knobs: Sequence[Knob]) -> bool:
     return len(knobs) > 1 and sum(not has_few_values(knob) for knob in knobs) < len(knobs) / 4
+
+
+def _is_watched(model: Model) -> TypeGuard[Watched]:
+    return isinstance(model, Chain | Joint) and model.rows >= 6 * BLOCK and model.is_fitted
 
 
 class Options(NamedTuple):
@@ -81,6 +83,7 @@ class AutoPlayer(Servable):
         if _suits_a_grid(self.space.knobs):
             self.model = joint.start(Grid(self.space.knobs), int(rng.integers(1 << 62)))
         self.retired: Retired | None = None
+        self.pending: dict[int, Floats] = {}  # of a short game's open decisions, by number: the action and the context
         self.history = History(np.empty((0, context_start(len(self.dials)))), len(self.dials))
         self.is_label: list[int] = []
         self.observed = self.logged = 0
@@ -88,7 +91,6 @@ class AutoPlayer(Servable):
         self.alarms: Alarms | None = None
         self.sharing = 1.0  # how many decisions in a row get the same loss
         self.refit_at, self.watched, self.level, self.unease = FIRST_REFIT, 0, 0.0, 0.0
-        self.has_shifted = False  # whether the losses' level has ever jumped, and the best action stayed
         self._unit_ranges: list[Any] = [(0.0, 1.0)] * len(self.dials)
         self._prepare()
 
@@ -97,7 +99,8 @@ class AutoPlayer(Servable):
 
     def _prepare(self) -> None:
         self._batch = min(max(BLOCK, self.history.size // BLOCK), 8 * BLOCK)
-        self._spreads_out = self.is_short() and isinstance(self.model, Chain)  # until there is a Gaussian process
+        self._is_short = self.is_short()
+        self._spreads_out = self._is_short and isinstance(self.model, Chain)  # until there is a Gaussian process
         self._coming: tuple[Model, int, tuple[int, ...]] | None = None
         for dial in self.dials:
             dial.prepare(self._experience())
@@ -117,6 +120,8 @@ class AutoPlayer(Servable):
         if self.observed >= self.refit_at:
             self.refit()
         model = self.retired.model if self.retired and self.retired.playing_from else self.model
+        if self.pending and isinstance(model, Process):
+            model = model.awaiting([*self.pending.values()])
         ranges, bounds = allowed or self.space.ranges, self._bounds(allowed)
         lotteries, numbers, propensity, is_dense = model.lotteries(self.dials, x, bounds), [], 1.0, False
         memo: tuple[float, ...] = ()
@@ -134,6 +139,9 @@ class AutoPlayer(Servable):
             propensity, is_dense = propensity * factor, is_dense or has_density
         self.count += 1
         self.open.add(self.count)
+        if self._is_short and not isinstance(model, Joint):
+            self.pending[self.count] = np.append(self._rounded(np.array(memo[::3])), x)
+            self.pending.pop(self.count - _MOST_PENDING, None)
         action, (density, probability) = (
             self.space.action(numbers),
             (propensity, None) if is_dense else (None, propensity),
@@ -154,6 +162,7 @@ class AutoPlayer(Servable):
             return self.discard(decision)
         memo = decision.memo if feedback.played is None else self._moved(decision.memo, feedback.played)
         self.open.discard(decision.number)
+        self.pending.pop(decision.number, None)
         delay = self.count - decision.number
         self.history.add(decision.number, memo, feedback.loss, delay, decision.context if x is None else x)
         self.observed += 1
@@ -162,6 +171,7 @@ class AutoPlayer(Servable):
 
     def discard(self, decision: Decision) -> None:
         super().discard(decision)
+        self.pending.pop(decision.number, None)
         if self.alarms and self._is_memo(decision.memo):
             self.alarms.lost(decision.memo, self.observed)
 
@@ -219,13 +229,18 @@ class AutoPlayer(Servable):
         return len(distinct(self.model.grid.settings(actions))[0]) <= fitting.MOST_SETTINGS
 
     def _process(self, plays: Plays) -> Model:
-        losses = method.capped(plays.losses, _LEEWAY) if len(plays.losses) else plays.losses
+        plays = crashes.scaled_down(plays, self._rounded(plays.actions))
+        # The extremes of a short game are what it has explored for, so only far ones count as freaks.
+        losses = method.capped(plays.losses, crashes.FAR) if len(plays.losses) else plays.losses
         if len(np.unique(losses)) < 2:
             return self.refitted(self.model, plays) if isinstance(self.model, Chain) else self.model
         old, sizes = self.model if isinstance(self.model, Process) else None, [dial.size for dial in self.dials]
-        actions = np.column_stack([dial.knob.rounded(own) for dial, own in zip(self.dials, plays.actions, strict=True)])
         with one_quiet_thread():
-            return process.refit(old, plays.contexts, actions, losses, self.label_flags(plays.contexts), sizes)
+            actions, is_label = self._rounded(plays.actions).T, self.label_flags(plays.contexts)
+            return process.refit(old, plays.contexts, np.ascontiguousarray(actions), losses, is_label, sizes)
+
+    def _rounded(self, actions: Floats) -> Floats:
+        return np.array([knob.rounded(units) for knob, units in zip(self.space.knobs, actions, strict=True)])
 
     def chain(self) -> Chain:
         """The model of a long game. It takes over from another model with that one's policy."""
@@ -252,7 +267,7 @@ class AutoPlayer(Servable):
             return old
         setups = [Setup(self._experience(), self.sharing > 1, own) for own in widest or [WIDEST] * len(self.dials)]
         with one_quiet_thread():
-            is_label = self.label_flags(plays.contexts)
+            plays, is_label = crashes.scaled_down(plays, self._rounded(plays.actions)), self.label_flags(plays.contexts)
             return chain.refit(old, self.dials, plays, is_label, parts or self.options.parts, setups)
 
     def _experience(self) -> float:
@@ -271,13 +286,14 @@ class AutoPlayer(Servable):
         return model.greedy(self.dials, contexts, self._bounds(allowed), choose)
 
     def adopt(self, new: Model) -> None:
-        self.sharing = self.history.sharing()
+        self.sharing = self.history.sharing([knob.rounded for knob in self.space.knobs])
         self.model, self.level, self.unease, self.watched = new, 0.0, 0.0, self.observed
         if not self.retired:
             self.history.forget(self.history.rows[:, 0] < new.first_number)
         self.refit_at = self.observed + self._lifetime(new)
         self._prepare()
-        if self.has_shifted and isinstance(new, Watched) and new.is_fitted and len(rows := self._settled(BLOCK)):
+        # The level may drift. The latest block is left out of it, as a jump there has not been looked at yet.
+        if _is_watched(new) and len(rows := self._settled(2 * BLOCK)[:BLOCK]):
             self.level = float(np.median(new.surprises(self.dials, self.plays(rows))[0]))
 
     def _lifetime(self, new: Model) -> int:
@@ -289,9 +305,9 @@ class AutoPlayer(Servable):
         size = min(size, max(self.observed - self.logged, size // 16))  # its own rounds may say more than a log's
         if isinstance(new, Joint):  # which learns much from each new setting, and so refits sooner at first
             return 1 + int(min(_PACE * size**_SLOWING, size * max(_JOINT_PACE, size / 1e5)))
-        return max(
-            int(_PACE * size**_SLOWING / (4 if any(link.has_leapt for link in new.links) else 1)), FIRST_REFIT // 2
-        )
+        # A refit moves every knob, so it waits for new losses in proportion. Else it would follow the same noise again.
+        haste = 4 if any(link.has_leapt for link in new.links) else 1
+        return max(int(_PACE * size**_SLOWING / haste), FIRST_REFIT // 2, len(self.dials))
 
     def _settled(self, latest: int | None = None) -> Floats:
         """The history in order, up to where losses are still on their way: those that came first may be biased."""
@@ -314,9 +330,7 @@ class AutoPlayer(Servable):
     def _watch(self) -> None:
         """It looks at the losses that have come since it last did, and at a block before them."""
         count, self.watched, old = self.observed - self.watched, self.observed, self.model
-        if not (
-            self.options.parts.forgetting and isinstance(old, Chain | Joint) and old.rows >= 6 * BLOCK and old.is_fitted
-        ):
+        if not (self.options.parts.forgetting and _is_watched(old)):
             return
         latest = self.plays(self._settled(max(count, self._batch) + BLOCK))
         if len((latest := latest.take(latest.numbers > old.last_number)).numbers) < BLOCK:
@@ -355,7 +369,7 @@ class AutoPlayer(Servable):
         if not retired.is_level_tested and np.count_nonzero(numbers > retired.since) >= 2 * BLOCK:
             since, retired.is_level_tested = self.plays(self.history.rows[numbers > retired.since]), True
             if trial.is_only_the_level(*retired.model.surprises(self.dials, since)):
-                self.retired, self.has_shifted = None, True
+                self.retired = None
                 return self.adopt(retired.model)
         if self.count > retired.since + trial.LONGEST:
             self.retired = None
@@ -380,6 +394,7 @@ class AutoPlayer(Servable):
         state = {
             "history": self.history.rows,
             "retired": retired,
+            "pending": [*self.pending.items()],
             "logged_levels": [dial.levels for dial in self.dials],
         }
         return {**super().snapshot(), **{name: getattr(self, name) for name in _SAVED}, **self.model.as_data(), **state}
@@ -392,6 +407,7 @@ class AutoPlayer(Servable):
             saved.from_data(state, self.space.knobs),
             History(np.array(state["history"], float), len(self.dials)),
         )
+        self.pending = dict(state["pending"])
         if retired := state["retired"]:
             self.retired = Retired(**retired | {"model": saved.from_data(retired["model"], self.space.knobs)})
         for dial, levels in zip(self.dials, state["logged_levels"], strict=True):

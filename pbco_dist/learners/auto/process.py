@@ -7,6 +7,7 @@ long game. With several knobs the action is a vector, in which a label is an ind
 scales and the variances are those of the largest posterior density.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -86,6 +87,11 @@ def _factor(covariances: Floats, own: _Parameters) -> Floats:
     return linalg.cholesky(covariances + 1 + noise * np.eye(len(covariances)), lower=True, check_finite=False)
 
 
+def _factor_of(own: _Parameters, first: Floats, second: Floats) -> Floats:
+    baseline = _matern(_squares(first, first), own.baseline_variance)[0]
+    return _factor(baseline + _matern(_squares(second, second), own.effect_variance)[0], own)
+
+
 def surprise(scores: Floats, features: Floats, actions: Floats, losses: Floats) -> tuple[float, Floats]:
     """Minus the log posterior density of parameters that lie `scores` deviations from their means, and its gradient."""
     own, width = _Parameters.of(scores, actions.shape[1]), features.shape[1]
@@ -117,6 +123,7 @@ class Process:
     tuned_rows: int  # from which they were found
     sizes: Sequence[int] = (0,)  # how many labels each knob has, or 0 for a number
     first_number = 0.0
+    _awaited = None  # the effect's points with those of open decisions, and the factor of their covariance
 
     @functools.cached_property
     def _design(self) -> Design:
@@ -142,10 +149,24 @@ class Process:
     def _solved(self) -> tuple[_Parameters, tuple[Floats, Floats], Floats, Floats]:
         columns = self.columns(self.actions)
         own = _Parameters.of(self.scores, columns.shape[1])
-        first, second = points = own.points(self.features(self.contexts), columns)
-        baseline = _matern(_squares(first, first), own.baseline_variance)[0]
-        factor = _factor(baseline + _matern(_squares(second, second), own.effect_variance)[0], own)
+        points = own.points(self.features(self.contexts), columns)
+        factor = _factor_of(own, *points)
         return own, points, factor, linalg.cho_solve((factor, True), self.losses, check_finite=False)
+
+    @one_quiet_thread()
+    def awaiting(self, pending: Sequence[Floats]) -> "Process":
+        """As sure as it will be when these decisions' losses have come, so the next one tries something else.
+
+        Each has its action and then its context.
+        """
+        (own, seen, *_), knobs = self._solved, len(self.sizes)
+        rows = np.full((len(pending), knobs + self.contexts.shape[1]), np.nan)
+        for row, decision in zip(rows, pending, strict=True):
+            row[: len(decision)] = decision[: len(row)]
+        new = own.points(self.features(np.ascontiguousarray(rows[:, knobs:])), self.columns(rows[:, :knobs]))
+        points, found = [np.vstack(both) for both in zip(seen, new, strict=True)], copy.copy(self)
+        vars(found)["_awaited"] = points[1], _factor_of(own, *points)
+        return found
 
     def _points(self, features: Floats, actions: Floats) -> Floats:
         """Of the effect, for these actions in one context."""
@@ -176,9 +197,9 @@ class Process:
     def posterior(self, context: Floats, actions: Floats) -> tuple[Floats, Floats]:
         """The mean of each action's effect, and the deviation of its difference from the best actions'."""
         own, (_, seen), factor, weights = self._solved
-        points = self._points(self.features(context[None])[0], actions)
+        points, (seen, factor) = self._points(self.features(context[None])[0], actions), self._awaited or (seen, factor)
         between, prior = (_matern(_squares(points, other), own.effect_variance)[0] for other in (seen, points))
-        means = between @ weights
+        means = between[:, : len(weights)] @ weights
         solved = linalg.solve_triangular(factor, between.T, lower=True, check_finite=False)
         covariance = prior - solved.T @ solved
         best = means.argmin()
@@ -203,6 +224,7 @@ class Process:
         for place, (dial, (low, high)) in enumerate(zip(dials, bounds, strict=True)):
             if (reach := 2 * dial.cap) < 1 and not dial.size:
                 centre = within(float(action[place]), low, high)
+                reach = max(reach, dial.knob.gap(centre))
                 low, high = max(low, centre - reach), min(high, centre + reach)
             with one_quiet_thread():
                 lottery = self.lottery(x, action, place, low, high, dial.knob.rounded)
