@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from pbco_dist.core.choices import identity, is_number, literal
+from pbco_dist.core.choices import identity, literal
 from pbco_dist.core.errors import InputError
 from pbco_dist.core.knob_keys import described
 from pbco_dist.core.scales import spans_factors_of_ten
@@ -36,19 +36,6 @@ def given_knobs(text: str | None, columns: list[str]) -> dict[str, Any]:
     for name in (name for name in found if name not in columns):
         raise InputError(f"--knobs has {name!r}, which is not a column of --action.")
     return dict(described(found)) if found else {}
-
-
-def values_of(cells: list[Any], are_names: bool) -> list[Any]:
-    """What a column's distinct cells stand for. Numbers stay text if they `are_names`, or if two would become one."""
-    texts = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
-    values = [(literal(text) if text else None) if isinstance(text, str) else text for text in texts]
-    spellings: dict[Any, set[Any]] = {}
-    for text, value in zip(texts, values, strict=True):
-        spellings.setdefault(identity(value), set()).add(text)
-    return [
-        text if is_number(value) and (are_names or len(spellings[identity(value)]) > 1) else value
-        for text, value in zip(texts, values, strict=True)
-    ]
 
 
 def shown_by(name: str, column: Any) -> dict[str, Any]:

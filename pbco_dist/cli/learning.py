@@ -9,7 +9,7 @@ import numpy as np
 
 from pbco_dist.cli import knob_flags
 from pbco_dist.cli.log_file import read_log
-from pbco_dist.core.choices import is_number, literal
+from pbco_dist.core.choices import is_number, literal, values_of
 from pbco_dist.core.errors import DataWarning, InputError
 from pbco_dist.core.knob_keys import KEYS_OF_A_KNOB, Description, described, unnamed
 from pbco_dist.core.streams import Key
@@ -55,7 +55,7 @@ def read(given: argparse.Namespace) -> tuple[AutoPlayer, Contexts, Review]:
 
     columns: dict[str, Any] = {}
     for name, numbers, cells in zip(names, log.actions.T, dataset.labels, strict=False):
-        values = cells if name in worded else knob_flags.values_of(cells, name in given.categories)
+        values = cells if name in worded else values_of(cells, name in given.categories)
         columns[name] = [values[int(code)] for code in numbers] if cells else numbers
     if len(log.actions) and not np.ptp(log.actions, axis=0).any():
         played = ", ".join(

@@ -119,3 +119,16 @@ class Choices:
         meanings = _meanings(value)
         fitting = [place for place, known in enumerate(self._meanings) if known & meanings]
         return fitting[0] if len(fitting) == 1 else None
+
+
+def values_of(cells: list[Any], are_names: bool) -> list[Any]:
+    """What a column's distinct cells stand for. Numbers stay text if they `are_names`, or if two would become one."""
+    texts = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+    values = [(literal(text) if text else None) if isinstance(text, str) else text for text in texts]
+    spellings: dict[Any, set[Any]] = {}
+    for text, value in zip(texts, values, strict=True):
+        spellings.setdefault(identity(value), set()).add(text)
+    return [
+        text if is_number(value) and (are_names or len(spellings[identity(value)]) > 1) else value
+        for text, value in zip(texts, values, strict=True)
+    ]

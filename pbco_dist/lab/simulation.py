@@ -9,7 +9,7 @@ from typing import Any
 
 from pbco_dist.core.environment import kept_environment
 from pbco_dist.core.errors import InputError, redact
-from pbco_dist.lab.adversaries.table import forget_tables
+from pbco_dist.lab.adversaries.files import forget_tables
 from pbco_dist.lab.analysis.results import Results
 from pbco_dist.lab.config.keywords import keyword_axes
 from pbco_dist.lab.config.sweep import sweep_of

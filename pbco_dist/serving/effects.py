@@ -14,6 +14,7 @@ from pbco_dist.learners.auto.playing import AutoPlayer
 from pbco_dist.serving.contexts import Contexts
 
 _POINTS, _MOST_LABELS, FEWEST_LOSSES = 25, 12, 20
+SHOWN, _ROUGH = 3, 8  # columns for each knob; and a rough look takes one in so many contexts and values
 
 
 class Dependence(NamedTuple):
@@ -36,17 +37,31 @@ def stories(player: AutoPlayer, reader: Contexts) -> list[KnobStory]:
         raise InputError(f"The learner holds {player.history.size} losses, and needs {FEWEST_LOSSES} to be explained.")
     player.history.widen(len(player.is_label))
     knobs, sample = player.space.knobs, influence.sample(player)
-    found: list[list[Dependence]] = [[] for _ in knobs]
-    for column, places, values in reader.described(sample):
-        if len(donors := _donors(column, values)) > 1:
-            varied = np.repeat(sample[None], len(donors), axis=0)
-            varied[:, :, places] = sample[donors, None, places]
-            actions = player.greedy(varied.reshape(-1, sample.shape[1])).reshape(len(knobs), len(donors), -1)
-            for knob, own, listed in zip(knobs, actions, found, strict=True):
-                listed.append(Dependence(column, values[donors], own, _importance(knob, own)))
-    ranked = (sorted(listed, key=lambda own: -own.importance) for listed in found)
+    is_slow = influence.is_slow(player)
+    described = [
+        (column, places, values, donors)
+        for column, places, values in reader.described(sample)
+        if len(donors := _donors(column, values)) > 1
+    ]
+
+    def dependences(index: int, contexts: Floats, every: int) -> list[Dependence]:
+        """By knob. Of a column of numbers it takes `every` so many donors."""
+        column, places, values, donors = described[index]
+        donors = donors if column.kind == "category" else donors[::every]
+        varied = np.repeat(contexts[None], len(donors), axis=0)
+        varied[:, :, places] = sample[donors, None, places]
+        by_knob = player.greedy(varied.reshape(-1, sample.shape[1])).reshape(len(knobs), len(donors), -1)
+        pairs = zip(knobs, by_knob, strict=True)
+        return [Dependence(column, values[donors], actions, _importance(knob, actions)) for knob, actions in pairs]
+
+    # A rough look at all the columns, and a close one at those that can be shown.
+    rough = [dependences(index, sample[::_ROUGH], _ROUGH) for index in range(len(described))]
+    importances = np.array([[found.importance for found in row] for row in rough]).reshape(-1, len(knobs))
+    shown = np.argsort(-importances, axis=0, kind="stable")[: SHOWN * (1 + (len(knobs) == 1))]
+    close = [dependences(index, sample, 1 + 2 * is_slow) for index in np.unique(shown)]
+    ranked = (sorted((row[place] for row in close), key=lambda found: -found.importance) for place in range(len(knobs)))
     told = map(KnobStory, knobs, influence.influences(player), player.greedy(sample), ranked)
-    return sorted(told, key=lambda own: (not own.influence.is_clear, -own.influence.if_random))
+    return sorted(told, key=lambda story: (not story.influence.is_clear, -story.influence.if_random.value))
 
 
 def _importance(knob: Knob, actions: Floats) -> float:

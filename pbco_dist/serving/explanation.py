@@ -11,18 +11,19 @@ from pbco_dist.core.drawing import Sheet, fonts_for, nth_style, text
 from pbco_dist.core.knobs import Knob
 from pbco_dist.core.palette import COLOURS
 from pbco_dist.serving import effects
-from pbco_dist.serving.effects import Dependence, KnobStory
+from pbco_dist.serving.effects import SHOWN, Dependence, KnobStory
 from pbco_dist.serving.learner import Learner, opened
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_KNOBS, _PER_ROW = 6, 3  # in the figure
+_MOST_KNOBS = 6  # in the figure
 _NOTABLE, _OF_THE_FIRST = 0.005, 0.15  # a column's least importance: plain, and as a share of the main column's
+_RISES = {"rise_if_random": "if_random", "rise_if_fixed": "if_fixed"}
 _ASSUMED = (
     "The rises are of the mean loss, if that knob alone took a random value among those tried, or its best fixed one.\n"
-    "They come from the learner's own model, which knows far values only roughly. A knob's effect is `unclear` if\n"
-    "noise could explain it, or if it is tiny beside the largest. Its values may then be chance."
+    "They come from the learner's own model. Their 95% intervals assume that it has the form of each effect right,\n"
+    "which it may not for far values. An effect is `unclear` if noise could explain it. Its values may then be chance."
 )
 
 
@@ -46,17 +47,25 @@ class Explanation:
             {
                 "knob": own.knob.name or self._unnamed,
                 "effect": "clear" if own.influence.is_clear else "unclear",
-                "rise_if_random": own.influence.if_random,
-                "rise_if_fixed": own.influence.if_fixed,
+                **{name: getattr(own.influence, field).value for name, field in _RISES.items()},
                 "values": _usual(own),
                 "follows": ", ".join(found.column.key + _direction(own.knob, found) for found in _notable(own)),
+                **{
+                    f"{name}_{end}": getattr(getattr(own.influence, field), end)
+                    for name, field in _RISES.items()
+                    for end in ("low", "high")
+                },
             }
             for own in self._stories
         ]
         return pd.DataFrame(rows)
 
     def __repr__(self) -> str:
-        return f"{self.table.to_string(index=False, float_format='{:.3g}'.format)}\n\n{_ASSUMED}"
+        table = self.table
+        for name in _RISES:
+            figures = zip(table[name], table.pop(f"{name}_low"), table.pop(f"{name}_high"), strict=True)
+            table[name] = ["{:.3g} [{:.3g}, {:.3g}]".format(*row) for row in figures]
+        return f"{table.to_string(index=False)}\n\n{_ASSUMED}"
 
     def figure(self, path: str | os.PathLike[str] | None = None) -> Sheet:
         """A matplotlib figure of what each knob is worth, and of its values along the columns that move it most.
@@ -66,9 +75,9 @@ class Explanation:
         """
         is_single, stories = len(self._stories) == 1, [own for own in self._stories if own.dependences]
         stories = [own for own in stories if own.influence.is_clear][:_MOST_KNOBS] or stories[:1]
-        rows = [(own.knob, own.dependences[:_PER_ROW]) for own in stories]
-        if is_single and stories and stories[0].dependences[_PER_ROW:]:
-            rows.append((stories[0].knob, stories[0].dependences[_PER_ROW : 2 * _PER_ROW]))
+        rows = [(own.knob, own.dependences[:SHOWN]) for own in stories]
+        if is_single and stories and stories[0].dependences[SHOWN:]:
+            rows.append((stories[0].knob, stories[0].dependences[SHOWN : 2 * SHOWN]))
         heights = [0.9 + 0.25 * len(self._stories)] * (not is_single or not rows) + [2.5] * len(rows)
         with matplotlib.rc_context({"font.family": [*matplotlib.rcParams["font.family"], *self._families]}):
             sheet = Sheet(layout="constrained", figsize=(10, 0.4 + sum(heights)))
@@ -105,8 +114,10 @@ class Explanation:
     def _draw_worth(self, axes: Any) -> None:
         table = self.table
         places, names = np.arange(len(table)), table["knob"] + np.where(table["effect"] == "clear", "", " (unclear)")
-        axes.barh(places - 0.2, table["rise_if_random"], 0.4, color=COLOURS[0], label="at a random value")
-        axes.barh(places + 0.2, table["rise_if_fixed"], 0.4, color=COLOURS[3], label="at its best fixed value")
+        kinds = (-0.2, COLOURS[0], "at a random value"), (0.2, COLOURS[3], "at its best fixed value")
+        for name, (shift, colour, label) in zip(_RISES, kinds, strict=True):
+            margins = table[name] - table[f"{name}_low"], table[f"{name}_high"] - table[name]
+            axes.barh(places + shift, table[name], 0.4, xerr=margins, color=colour, label=label)
         axes.set_yticks(places, [self._shown(name, 40) for name in names])
         axes.set(xlabel="rise of the mean loss, with that knob alone changed", ylim=(len(table) - 0.5, -0.5))
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
@@ -124,7 +135,7 @@ def explain(learner: Learner) -> Explanation:
 
 def _notable(story: KnobStory) -> list[Dependence]:
     least = max([_NOTABLE, *(_OF_THE_FIRST * own.importance for own in story.dependences)])
-    return [own for own in story.dependences[:_PER_ROW] if own.importance >= least and story.influence.is_clear]
+    return [own for own in story.dependences[:SHOWN] if own.importance >= least and story.influence.is_clear]
 
 
 def _direction(knob: Knob, found: Dependence) -> str:
@@ -137,7 +148,7 @@ def _direction(knob: Knob, found: Dependence) -> str:
 def _usual(story: KnobStory) -> str:
     if story.knob.labels:
         codes, counts = np.unique(story.actions, return_counts=True)
-        shares = sorted(zip(counts / counts.sum(), codes, strict=True), reverse=True)[:_PER_ROW]
+        shares = sorted(zip(counts / counts.sum(), codes, strict=True), reverse=True)[:SHOWN]
         return ", ".join(f"{story.knob.value(code)} {share:.0%}" for share, code in shares)
     ends = np.quantile(story.actions, [0.1, 0.9], method="nearest")
     return " to ".join(dict.fromkeys(f"{own:,.0f}" if abs(own) >= 1000 else f"{own:.3g}" for own in ends))

@@ -16,7 +16,8 @@ from test_table_kinds import CLEAN, FRAME, LOADS, MOMENTS, ROWS, TARGETS, read, 
 
 from pbco_dist import InputError
 from pbco_dist.cli.log_file import read_log
-from pbco_dist.lab.adversaries.table import Table, forget_tables, hold
+from pbco_dist.lab.adversaries.files import forget_tables, hold
+from pbco_dist.lab.adversaries.table import Table
 from pbco_dist.readers import vowpal_text
 from pbco_dist.readers.raw import Request
 

@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 from test_table_kinds import FRAME, SAME, written
 
 from pbco_dist import InputError
-from pbco_dist.lab.adversaries.table import Table, forget_tables
+from pbco_dist.lab.adversaries.files import forget_tables
+from pbco_dist.lab.adversaries.table import Table
 
 SEEDED = settings(
     derandomize=True, database=None, deadline=None, max_examples=120, suppress_health_check=list(HealthCheck)

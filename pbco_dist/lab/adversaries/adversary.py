@@ -107,7 +107,7 @@ class Adversary(Spec):
         """What a stream needs from the driver's files. Workers are sent it, and read no file."""
         return None
 
-    def yardsticks(self, stage: Stage, key: Key) -> tuple[Floats, Floats] | None:
+    def yardsticks(self, stage: Stage, data: Any, key: Key) -> tuple[Floats, Floats] | None:
         """Each round's loss at the best fixed action and at its own best, if only the adversary can find those."""
         return None
 

@@ -5,6 +5,7 @@ from pbco_dist.lab.adversaries.adversary import Adversary
 from pbco_dist.lab.adversaries.contexts import Aligned, IllConditioned, Sparse
 from pbco_dist.lab.adversaries.knobbed import Knobbed
 from pbco_dist.lab.adversaries.lower_bound import LowerBound
+from pbco_dist.lab.adversaries.measured import Measured
 from pbco_dist.lab.adversaries.moving import Drifting, Switching
 from pbco_dist.lab.adversaries.realizable import Noisy, Realizable
 from pbco_dist.lab.adversaries.systems import Bidding, Pricing, Timeouts
@@ -27,5 +28,6 @@ ADVERSARIES: dict[str, type[Adversary]] = {
         Bidding,
         Timeouts,
         Knobbed,
+        Measured,
     )
 }

@@ -102,7 +102,18 @@ class TargetStream(_PlayerStream):
         self._player.react(action)
 
 
-class LossStream(_PlayerStream):
+class LiveStream(Stream):
+    """It gives one round at a time, and then its loss."""
+
+    def begin(self) -> Round:
+        raise NotImplementedError
+
+    def settle(self, action: Any) -> tuple[float, float]:
+        """The action's loss, and what the learner is told."""
+        raise NotImplementedError
+
+
+class LossStream(_PlayerStream, LiveStream):
     """A loss function may read its adversary's state, so each round is settled before the next begins."""
 
     def __init__(self, create: Create, stage: Stage, key: Key, role: str) -> None:
@@ -122,7 +133,6 @@ class LossStream(_PlayerStream):
         return self._round
 
     def settle(self, action: Any) -> tuple[float, float]:
-        """The action's loss, and what the learner is told."""
         context, loss, feedback = self._round
         if self._knobs:
             action = self._knobs.action(np.atleast_1d(action).tolist())

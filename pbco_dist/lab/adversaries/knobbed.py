@@ -160,7 +160,7 @@ class Knobbed(Adversary):
     def stream(self, stage: Stage, data: Any, key: Key, role: str) -> Stream:
         return LossStream(self.create, stage, key, role)
 
-    def yardsticks(self, stage: Stage, key: Key) -> tuple[Floats, Floats]:
+    def yardsticks(self, stage: Stage, data: Any, key: Key) -> tuple[Floats, Floats]:
         world = self.create(stage.setting.d, stage.setting.horizon, key.stream("custom"))
         situations: Ints = np.array([world.draw()[0] for _ in range(stage.setting.horizon)])
         fixed, best = yardsticks(self.system)

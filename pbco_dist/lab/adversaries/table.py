@@ -1,21 +1,18 @@
 """A user's table: a row is a context, and the target column the ideal action, seen only through the loss."""
 
-import functools
-from dataclasses import fields, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-from pydantic import field_validator
 
-from pbco_dist.core.errors import InputError, redact
 from pbco_dist.core.jit import Floats
-from pbco_dist.core.spec import Count, digest
 from pbco_dist.core.streams import Key
-from pbco_dist.lab.adversaries.adversary import Adversary, Rules, Stage, Stream
+from pbco_dist.lab.adversaries.adversary import Rules, Stage, Stream
+from pbco_dist.lab.adversaries.files import FromFile
 
 if TYPE_CHECKING:
     from pbco_dist.readers.dataset import Dataset
-    from pbco_dist.readers.raw import Request
+    from pbco_dist.readers.raw import RawTable, Request
 
 # Features have unit variance and ±1 spans the action range, so this seldom binds the best linear fit.
 _RADIUS = 2.0
@@ -41,47 +38,29 @@ class _TableStream(Stream):
         return self._order
 
 
-class Table(Adversary):
+class Table(FromFile):
     name: ClassVar[str] = "table"
-    # What these keys do to the rows shows in the rows' digest.
-    reading_keys: ClassVar[frozenset[str]] = frozenset(
-        {"path", "encoding", "separator", "decimal", "date_order", "quote", "comment", "header", "sheet"}
-    )
 
-    path: str
     target: str
     shuffle: bool = True
     drop: tuple[str, ...] = ()
-    categories: tuple[str, ...] = ()
     action_range: tuple[float, float] | None = None
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: Literal["point", "comma"] | None = None
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    quote: Literal["double", "single", "none"] | None = None
-    comment: Literal["#", "none"] | None = None
-    header: Count | None = None
-    sheet: str | None = None
-
-    @field_validator("drop", "categories", mode="before")
-    @classmethod
-    def _one_name_is_a_list(cls, value: Any) -> Any:
-        return (value,) if isinstance(value, str | int) else value
 
     @property
     def is_stationary(self) -> bool:
         return self.shuffle
 
-    def identity(self) -> dict[str, Any]:
-        return {key: value for key, value in super().identity().items() if key not in self.reading_keys}
+    @property
+    def playing_keys(self) -> dict[str, Any]:
+        return {**super().playing_keys, "shuffle": True, "action_range": None}
+
+    def prepared(self, table: "RawTable", request: "Request") -> "Dataset":
+        from pbco_dist.readers.dataset import prepare
+
+        return prepare(table, request)
 
     def dataset(self) -> "Dataset":
-        from pbco_dist.readers.raw import Request
-        from pbco_dist.readers.reader import locate
-
-        request = Request(**{field.name: getattr(self, field.name) for field in fields(Request)})
-        parts = [] if self.path in _frames else locate(self.path)[1]
-        return _load(self.path, request, tuple((part.path, part.mtime_ns, part.size) for part in parts))
+        return self.read(self.target)
 
     def data(self) -> tuple[Floats, Floats]:
         return self.dataset().arrays
@@ -98,34 +77,3 @@ class Table(Adversary):
 
     def stream(self, stage: Stage, data: Any, key: Key, role: str) -> Stream:
         return _TableStream(stage, key, role, data, self.shuffle)
-
-
-_frames: dict[str, Any] = {}  # tables in memory, by the names that stand for them in a config
-
-
-def hold(frame: Any) -> str:
-    """The `path` that stands for a pandas, polars or Arrow table until `forget_tables`."""
-    names = getattr(frame, "column_names", None) or getattr(frame, "columns", ())
-    name = f"(in memory: {digest(list(map(str, names)))[:6]}-{len(_frames)})"
-    _frames[name] = frame
-    return name
-
-
-def forget_tables() -> None:
-    _frames.clear()
-    _load.cache_clear()
-
-
-@functools.cache
-def _load(path: str, request: "Request", stamp: tuple[Any, ...]) -> "Dataset":
-    """Read once for all the cells of a sweep. `stamp` makes a changed file a new one."""
-    from pbco_dist.readers.columnar import from_frame
-    from pbco_dist.readers.dataset import prepare
-    from pbco_dist.readers.reader import UNREADABLE, read_table
-
-    try:
-        return prepare(from_frame(_frames[path], request) if path in _frames else read_table(path, request), request)
-    except InputError:
-        raise
-    except UNREADABLE as error:
-        raise InputError(redact(f"adversary.path: cannot read {path}: {' '.join(str(error).split())[:300]}")) from None

@@ -8,6 +8,7 @@ LEARNERS = Catalogue(
     vw_cbzo="lab.baselines.vowpal:Cbzo",
     vw_cats="lab.baselines.vowpal:Cats",
     boosted="lab.baselines.boosted:Boosted",
+    forest="lab.baselines.forest:Forest",
     gp="lab.baselines.gp:Gp",
     cma="lab.baselines.searches:Cma",
     tpe="lab.baselines.searches:Tpe",

@@ -25,8 +25,12 @@ _SINGLE_TEXT = {
     "adversary.separator",
     "adversary.comment",
 }
-_NAME_LISTS = {"adversary.drop", "adversary.categories"}
-_TEXT = _SINGLE_TEXT | _NAME_LISTS | {"adversary.path", "adversary.target", "adversary.sheet"}
+_NAME_LISTS = {"adversary.drop", "adversary.categories", "adversary.knobs", "adversary.context"}
+_TEXT = (
+    _SINGLE_TEXT
+    | _NAME_LISTS
+    | {"adversary.path", "adversary.target", "adversary.sheet", "adversary.loss", "adversary.reward"}
+)
 LIST_KEYS = _NAME_LISTS | {"adversary.action_range"}
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pbco_dist.core.errors import InputError
-from pbco_dist.lab.adversaries.table import hold
+from pbco_dist.lab.adversaries.files import hold
 from pbco_dist.lab.config.axes import GROUPS, LIST_KEYS, MOST_CELLS, Axis, Choice, Verbatim, parse_override
 
 _SEARCH = re.compile(r"(interval|choice|range|tag|int|float)\(.*\)$")

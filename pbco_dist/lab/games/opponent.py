@@ -90,7 +90,7 @@ class Opponent:
     def hindsight(self, index: int, averages: dict[str, Floats]) -> Hindsight:
         """Score one instance's comparator and yardsticks, and the risk of each cell's averaged parameters."""
         problem = self._problem
-        if own := problem.adversary.yardsticks(problem.stage, Key(problem.seed, self._instances[index])):
+        if own := problem.adversary.yardsticks(problem.stage, self._data, Key(problem.seed, self._instances[index])):
             return Hindsight(None, np.nan, {}, self._recorded(own[:1]), self._recorded(own[1:]))
         if problem.stage.gives != "targets":
             return self._solve_any_loss(index) if problem.stage.gives == "losses" else NO_HINDSIGHT

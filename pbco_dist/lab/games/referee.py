@@ -17,7 +17,7 @@ from pbco_dist.core.errors import InputError, InterfaceError
 from pbco_dist.core.jit import Floats
 from pbco_dist.core.protocol import Feedback, Player
 from pbco_dist.lab.adversaries.adversary import Stream
-from pbco_dist.lab.adversaries.functions import LossStream
+from pbco_dist.lab.adversaries.functions import LiveStream
 from pbco_dist.lab.adversaries.reaction import answer
 from pbco_dist.lab.custom import pickling
 from pbco_dist.lab.custom.player import as_player
@@ -45,7 +45,7 @@ class Referee:
     def play(self, block: Block) -> Floats:
         """Returns the log, by game and round. It fills in the contexts of an adversary that gives loss functions."""
         player, judge, score, refereed = self.player, self._judge, self.cards[0].score, self._refereed
-        live = [stream for stream in self._streams if isinstance(stream, LossStream)]
+        live = [stream for stream in self._streams if isinstance(stream, LiveStream)]
         sums = np.array([card.score.parameter_sum for card in self.cards]) if score.parameter_sum.size else None
         log, is_finite = [], _all_finite if self._batch else math.isfinite
         for t, (x, target, noise, delay) in enumerate(self._rounds(block), int(score.position[0])):
@@ -93,7 +93,7 @@ class Referee:
     @cached_property
     def _judge(self) -> Judge:
         loss, is_vector = self._problem.stage.rules.loss, self._problem.setting.m > 1
-        if any(isinstance(stream, LossStream) or stream.reaction.policy.size for stream in self._streams):
+        if any(isinstance(stream, LiveStream) or stream.reaction.policy.size for stream in self._streams):
             judges = [self._judge_by(stream) for stream in self._streams]
             return _for_each(judges) if self._batch else judges[0]
         each: Any = loss.array_function() if self._batch else loss.function()
@@ -108,7 +108,7 @@ class Referee:
         return judge
 
     def _judge_by(self, stream: Stream) -> Judge:
-        if isinstance(stream, LossStream):
+        if isinstance(stream, LiveStream):
             return lambda action, x, target: stream.settle(action)
         loss = self._problem.stage.rules.loss.function()
         return lambda action, x, target: (loss(action, answer(stream.reaction, x, target, action)),) * 2

@@ -23,7 +23,7 @@ from pbco_dist.regression.kernels import Forest
 from pbco_dist.regression.shape import Shape, Spots
 
 _ROWS_FOR_CURVES, _ROWS_FOR_SCALE, ROWS_FOR_TREES = 100, 500, 1000
-_CAPPED = 3  # so many of the largest losses, and of the smallest, count as the next one: they may be freaks
+FREAKS = 3  # so many of the largest losses, and of the smallest, count as the next one: they may be freaks
 _TRUSTED = 0.5  # a round with less trust proves nothing of a far action
 _NEARBY = 0.2  # of the action range
 
@@ -161,7 +161,7 @@ def refit(old: Belief, rounds: Rounds, is_label: Ints, parts: Parts, limits: Lim
 
 def capped(losses: Floats, leeway: float = 0.0) -> Floats:
     """A loss within `leeway` spans of the others is no freak. Nor is one that comes twice alike, unless absurd."""
-    most = min(_CAPPED, len(losses) // 16)
+    most = min(FREAKS, len(losses) // 16)
     ordered = np.sort(losses)
     low, high = ordered[[most, -1 - most]]
     if not low < high:
