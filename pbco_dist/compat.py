@@ -178,7 +178,15 @@ def auto_state(state: dict[str, Any]) -> dict[str, Any]:
     if "retired" in state:
         return state
     levels = [state.get("levels", ()), *state.get("later_levels", ())]
-    state = {"sharing": 1.0, "fitted": (), "logged_levels": levels, "retired": None, "pending": (), **state}
+    state = {
+        "sharing": 1.0,
+        "fitted": (),
+        "logged_levels": levels,
+        "retired": None,
+        "pending": (),
+        "has_forgotten": False,
+        **state,
+    }
     state["level"] = 0.0 if math.isnan(state["level"]) else state["level"]
     if "model" in state:  # revision 2. Its policy is kept as it is, and has no doubts until the next refit.
         model = state["model"]

@@ -14,6 +14,7 @@ import numpy as np
 
 from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.core.scales import Range
+from pbco_dist.learners.auto.change import MISFIT
 from pbco_dist.learners.auto.dial import WIDEST, Dial, Link
 from pbco_dist.learners.auto.history import Plays
 from pbco_dist.learners.auto.interface import Lotteries
@@ -91,6 +92,7 @@ class Chain(NamedTuple):
             self.links[-1].expect(hinted, plays.actions[-1]),
             self.regrets(hinted, plays.actions),
         )
+        deviations += MISFIT * self.links[-1].loss_unit
         return plays.losses - means - regrets[:-1].sum(axis=0), deviations, regrets.sum(axis=0)
 
     def restarted(self, dials: Sequence[Dial], number: float) -> "Chain":

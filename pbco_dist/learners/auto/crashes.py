@@ -21,6 +21,7 @@ def scaled_down(plays: Plays, played: Floats) -> Plays:
     ordered = np.sort(plays.losses)
     spans = (ordered - ordered[:1])[:-1]
     is_gap = (np.diff(ordered) > FAR * spans) & (spans > 0) & (np.arange(len(spans)) >= max(len(spans) / 4, 3))
+    is_gap &= FAR * np.diff(ordered) > ordered[-1:] - ordered[:-1]  # else it is but one step of a long tail
     if not is_gap.any():
         return plays
     top, span = ordered[is_gap.argmax()], spans[is_gap.argmax()]

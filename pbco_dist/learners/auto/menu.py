@@ -115,7 +115,7 @@ def refit(old: Menu, rounds: Rounds, is_label: Ints, parts: Parts, setup: Setup)
     boldness = _BUDGET * stake * math.sqrt(size * (freedom + len(forest.roots)) / count) + 1e-300
     has_changed = parts.forgetting and any(
         change.has_drifted(
-            design.take(rows), residuals[rows], weights[rows], int(np.searchsorted(rows, count * 3 // 4))
+            design.take(rows), residuals[rows], weights[rows], int(np.searchsorted(rows, count * 3 // 4)), setup.bar
         )
         for rows in played.values()
     )

@@ -53,6 +53,7 @@ class Setup(NamedTuple):
     experience: float  # how many losses it has had, less for losses that decisions share
     is_shared: bool
     widest: float
+    bar: float  # see `change.review`
     former: Floats = np.empty((0, 0))  # the rounds' contexts as the old model knows them
     trust: Floats | float = 1.0  # each round's weight
     others: Floats | float = 0.0  # the other knobs' regrets, which were taken off the losses
@@ -117,9 +118,20 @@ def refit(old: Belief, rounds: Rounds, is_label: Ints, parts: Parts, limits: Lim
     if parts.forgetting:
         levels, new = fit.levels / fit.aims.scales, int(np.count_nonzero(rounds.numbers > old.last_number))
         outdated, rise = change.review(
-            design, steps, residuals, fit.variances, levels, fit.relevance, new, setup.others / unit / fit.aims.scales
+            design,
+            steps,
+            residuals,
+            fit.variances,
+            levels,
+            fit.relevance,
+            new,
+            setup.others / unit / fit.aims.scales,
+            fit.shape.unit,
+            setup.bar,
         )
-        if rise > 2 * harmless and change.has_stayed(design, steps, fit.shape, fit.spots, residuals, new, rise):
+        if outdated:
+            harmless = 0.0
+        elif rise > 2 * harmless and change.has_stayed(design, steps, fit.shape, fit.spots, residuals, new, rise):
             harmless = rise
         rise *= rise > 2 * harmless
 

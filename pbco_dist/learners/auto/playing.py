@@ -54,6 +54,7 @@ _SAVED = (
     "watched",
     "level",
     "unease",
+    "has_forgotten",
 )
 
 
@@ -91,6 +92,7 @@ class AutoPlayer(Servable):
         self.alarms: Alarms | None = None
         self.sharing = 1.0  # how many decisions in a row get the same loss
         self.refit_at, self.watched, self.level, self.unease = FIRST_REFIT, 0, 0.0, 0.0
+        self.has_forgotten = False
         self._unit_ranges: list[Any] = [(0.0, 1.0)] * len(self.dials)
         self._prepare()
 
@@ -119,7 +121,7 @@ class AutoPlayer(Servable):
             self._watch()
         if self.observed >= self.refit_at:
             self.refit()
-        model = self.retired.model if self.retired and self.retired.playing_from else self.model
+        model = self.retired.model if self.retired and self.retired.plays(self.count + 1) else self.model
         if self.pending and isinstance(model, Process):
             model = model.awaiting([*self.pending.values()])
         ranges, bounds = allowed or self.space.ranges, self._bounds(allowed)
@@ -219,7 +221,9 @@ class AutoPlayer(Servable):
                 return old
             with one_quiet_thread():
                 reach = EVIDENCE * min(dial.care(self._experience()) for dial in self.dials)
-                return fitting.refit(old, plays, self.label_flags(plays.contexts), self.options.parts, reach)
+                return fitting.refit(
+                    old, plays, self.label_flags(plays.contexts), self.options.parts, reach, self._bar()
+                )
         return self._process(plays) if self.is_short() else self.refitted(self.chain(), plays)
 
     def takes_whole(self, actions: Floats) -> bool:
@@ -265,10 +269,16 @@ class AutoPlayer(Servable):
         """`widest` bounds each knob's deviation."""
         if len(plays.losses) < FIRST_REFIT:
             return old
-        setups = [Setup(self._experience(), self.sharing > 1, own) for own in widest or [WIDEST] * len(self.dials)]
+        setups = [
+            Setup(self._experience(), self.sharing > 1, own, self._bar())
+            for own in widest or [WIDEST] * len(self.dials)
+        ]
         with one_quiet_thread():
             plays, is_label = crashes.scaled_down(plays, self._rounded(plays.actions)), self.label_flags(plays.contexts)
             return chain.refit(old, self.dials, plays, is_label, parts or self.options.parts, setups)
+
+    def _bar(self) -> float:
+        return 1.0 if self.has_forgotten else change.FIRST_TIME
 
     def _experience(self) -> float:
         return self.observed / self.sharing**2
@@ -289,11 +299,12 @@ class AutoPlayer(Servable):
         self.sharing = self.history.sharing([knob.rounded for knob in self.space.knobs])
         self.model, self.level, self.unease, self.watched = new, 0.0, 0.0, self.observed
         if not self.retired:
-            self.history.forget(self.history.rows[:, 0] < new.first_number)
+            self.history.forget(is_outdated := self.history.rows[:, 0] < new.first_number)
+            self.has_forgotten |= bool(np.count_nonzero(is_outdated) >= BLOCK)
         self.refit_at = self.observed + self._lifetime(new)
         self._prepare()
-        # The level may drift. The latest block is left out of it, as a jump there has not been looked at yet.
-        if _is_watched(new) and len(rows := self._settled(2 * BLOCK)[:BLOCK]):
+        # The level may drift. The latest batch is left out of it, as a jump there has not been looked at yet.
+        if _is_watched(new) and len(rows := self._settled(self._batch + BLOCK)[:BLOCK]):
             self.level = float(np.median(new.surprises(self.dials, self.plays(rows))[0]))
 
     def _lifetime(self, new: Model) -> int:
@@ -336,13 +347,11 @@ class AutoPlayer(Servable):
         if len((latest := latest.take(latest.numbers > old.last_number)).numbers) < BLOCK:
             return
         surprises, deviations, _ = old.surprises(self.dials, latest)
-        is_outage, batch = (
-            change.outage(surprises - self.level > change.CERTAIN * deviations),
-            slice(-self._batch, None),
-        )
+        is_far, batch = surprises - self.level > change.CERTAIN * deviations, slice(-self._batch, None)
+        is_outage = change.outage(is_far)
         if is_outage.any() and change.are_usual(latest.contexts[is_outage], self.plays(self.history.rows).contexts):
             self.history.forget(np.isin(self.history.rows[:, 0], latest.numbers[is_outage]))
-            has_jumped = is_outage[-BLOCK // 4 :].mean() > 0.5
+            has_jumped = is_far[-BLOCK // 4 :].mean() > 0.5  # else it is over
             surprises, deviations = surprises[~is_outage], deviations[~is_outage]
         else:
             has_jumped = len(surprises) >= self._batch and change.has_jumped(

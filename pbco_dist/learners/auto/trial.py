@@ -26,6 +26,10 @@ class Retired:
     misses: int = 0
     is_level_tested: bool = False
 
+    def plays(self, number: int) -> bool:
+        """If losses come late, it plays no more than it needs to be judged."""
+        return bool(self.playing_from) and number <= self.playing_from + _STREAK
+
     def see(self, numbers: Floats, scores: Floats, count: int) -> bool:
         """`scores` are new losses' surprises, in deviations. True if the outage is over."""
         for number, is_expected in zip(numbers.tolist(), (np.abs(scores) < CERTAIN).tolist(), strict=True):

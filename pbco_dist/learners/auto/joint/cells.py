@@ -106,7 +106,7 @@ def by_time(groups: Ints, values: Floats) -> tuple[Floats, Floats]:
     return (levels - levels[0])[blocks], residuals
 
 
-def has_drifted(groups: Ints, residuals: Floats, is_late: np.ndarray) -> bool:
+def has_drifted(groups: Ints, residuals: Floats, is_late: np.ndarray, bar: float) -> bool:
     """Whether the groups compare otherwise in the late rounds than in the others. Ranks keep freaks from deciding."""
     if not np.abs(residuals).max() > 1e-9:
         return False
@@ -121,4 +121,4 @@ def has_drifted(groups: Ints, residuals: Floats, is_late: np.ndarray) -> bool:
     variances = np.maximum(squares.sum(axis=0) / counts.sum(axis=0), residuals.var() + 1e-18) * (1 / counts).sum(axis=0)
     changes = np.diff(sums / counts, axis=0)[0]
     scores = (changes - np.average(changes, weights=1 / variances)) ** 2 / variances
-    return bool(scores.sum() > len(scores) + CERTAIN * np.sqrt(2 * len(scores)) + CERTAIN**2)
+    return bool(scores.sum() > len(scores) + bar * CERTAIN * np.sqrt(2 * len(scores)) + (bar * CERTAIN) ** 2)

@@ -21,7 +21,7 @@ _TUNED_CELLS, _RETUNING = 350, 1.3  # the rounds grow by the second between two 
 _CONTEXTS, _SHORTLIST = 48, 8  # a sample, in which candidates are judged; and so many settings
 
 
-def refit(old: Joint, plays: Plays, is_label: Ints, parts: Parts, reach: float) -> Joint:
+def refit(old: Joint, plays: Plays, is_label: Ints, parts: Parts, reach: float, bar: float) -> Joint:
     """`reach` is how far knobs with an initial value may be tried, as a share of their range."""
     grid, rng = old.grid, np.random.default_rng([old.seed, int(plays.numbers[-1]), len(plays.numbers)])
     count, last = len(plays.losses), float(plays.numbers[-1])
@@ -39,7 +39,7 @@ def refit(old: Joint, plays: Plays, is_label: Ints, parts: Parts, reach: float) 
     levels, residuals = cells.by_time(groups, values - _by_context(table, values, groups) * ~is_frequent)
     values = values - levels * parts.baseline
     has_changed = parts.forgetting and cells.has_drifted(
-        groups, residuals, plays.numbers > plays.numbers[len(codes) * 3 // 4]
+        groups, residuals, plays.numbers > plays.numbers[len(codes) * 3 // 4], bar
     )
 
     # 2. The cells, and how alike they are.

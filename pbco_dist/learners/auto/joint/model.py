@@ -9,6 +9,7 @@ import numpy as np
 
 from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.core.scales import Range
+from pbco_dist.learners.auto.change import MISFIT
 from pbco_dist.learners.auto.dial import NEAR_INITIAL, Dial
 from pbco_dist.learners.auto.history import Plays
 from pbco_dist.learners.auto.interface import Lotteries
@@ -119,7 +120,7 @@ class Joint:
         is_new = ~(
             self.grid.correlations(self.effects.rates, self.grid.settings(plays.actions), self.effects.settings) == 1
         ).any(axis=1)
-        variances = self.variances[0] + is_rare * self.variances[1] + (self.stake * (0.02 + is_new / 4)) ** 2
+        variances = self.variances[0] + is_rare * self.variances[1] + (self.stake * (MISFIT + is_new / 4)) ** 2
         return self.warp(plays.losses) - means, np.sqrt(variances), means - least
 
     def restarted(self, dials: Sequence[Dial], number: float) -> "Joint":
