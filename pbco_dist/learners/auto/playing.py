@@ -24,7 +24,7 @@ from pbco_dist.learners.auto.chain import Chain
 from pbco_dist.learners.auto.dial import FIRST_REFIT, NEAR_INITIAL, WIDEST, Dial, Link
 from pbco_dist.learners.auto.history import DELAY, History, Plays, context_start
 from pbco_dist.learners.auto.interface import Model, Watched
-from pbco_dist.learners.auto.joint import fitting
+from pbco_dist.learners.auto.joint import fitting, handover
 from pbco_dist.learners.auto.joint import model as joint
 from pbco_dist.learners.auto.joint.grid import Grid, distinct, has_few_values
 from pbco_dist.learners.auto.joint.model import Joint
@@ -37,7 +37,6 @@ from pbco_dist.regression.additive import EVIDENCE
 from pbco_dist.regression.design import Design
 
 _MOST_PENDING = 64  # open decisions that a short game's next one knows of
-_VARIETY = 0.1  # of the gain. If so much needs many different settings, the chain takes over from the joint model.
 _JOINT_PACE = 0.06
 _OWN_EVIDENCE = 200  # losses
 _PACE, _SLOWING = 0.02, 1.3  # a refit on n rounds lasts for _PACE · n^_SLOWING more
@@ -216,14 +215,15 @@ class AutoPlayer(Servable):
 
     def _refit(self) -> Model:
         plays, old = self.plays(self._settled()), self.model
-        if isinstance(old, Joint) and (old.variety < _VARIETY or self.observed <= SHORT_GAME):
+        if isinstance(old, Joint):
             if len(plays.losses) < FIRST_REFIT // 2:
                 return old
             with one_quiet_thread():
                 reach = EVIDENCE * min(dial.care(self._experience()) for dial in self.dials)
-                return fitting.refit(
-                    old, plays, self.label_flags(plays.contexts), self.options.parts, reach, self._bar()
-                )
+                is_label = self.label_flags(plays.contexts)
+                new = fitting.refit(old, plays, is_label, self.options.parts, reach, self._bar())
+                if not handover.is_due(new, self.dials, plays):
+                    return new
         return self._process(plays) if self.is_short() else self.refitted(self.chain(), plays)
 
     def takes_whole(self, actions: Floats) -> bool:

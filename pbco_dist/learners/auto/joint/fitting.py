@@ -18,7 +18,7 @@ from pbco_dist.learners.auto.method import Parts
 
 MOST_SETTINGS = cells.MOST_CELLS // 2
 _TUNED_CELLS, _RETUNING = 350, 1.3  # the rounds grow by the second between two searches for the parameters
-_CONTEXTS, _SHORTLIST = 48, 8  # a sample, in which candidates are judged; and so many settings
+_CONTEXTS = 48  # a sample, in which candidates are judged
 
 
 def refit(old: Joint, plays: Plays, is_label: Ints, parts: Parts, reach: float, bar: float) -> Joint:
@@ -75,7 +75,6 @@ def refit(old: Joint, plays: Plays, is_label: Ints, parts: Parts, reach: float, 
         count,
         max(old.first_number, float(plays.numbers[len(codes) // 2]) * has_changed),
         last,
-        _beyond_a_shortlist(rated) / stake,
     )
 
 
@@ -89,11 +88,3 @@ def _by_context(features: Floats, values: Floats, groups: Ints) -> Floats:
     members = cells.indicators(groups)
     within = features - members @ (members.T @ features / np.bincount(groups)[:, None])
     return features @ np.linalg.solve(within.T @ within + np.eye(within.shape[1]), within.T @ values)
-
-
-def _beyond_a_shortlist(rated: Floats) -> float:
-    """What is gained by choosing among all the candidates, and not among the few that best serve these contexts."""
-    best = np.full(rated.shape[1], np.inf)
-    for _ in range(_SHORTLIST):
-        best = min(np.minimum(rated, best), key=np.mean)
-    return float(best.mean() - rated.min(axis=0).mean())

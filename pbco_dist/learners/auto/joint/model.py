@@ -43,7 +43,6 @@ class Joint:
     rows: int = 0
     first_number: float = 0.0
     last_number: float = 0.0
-    variety: float = 0.0  # the share of the stake that needs many different settings
     _remembered: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
 
     @property
