@@ -25,6 +25,9 @@ _MOVED = {
     "game": "lab.games",
     "learners.auto.distance:Law": "compat:_Tuple",
     "learners.auto.fitting:Parts": "compat:_Parts",
+    "learners.auto.kernels": "learners.auto.compiled",
+    "learners.auto.kernels:Doubts": "learners.auto.compiled:Uncertainty",
+    "learners.auto.menu:Menu": "learners.auto.categorical:CategoricalModel",
     "learners.auto.model:Baseline": "learners.auto.belief:Baseline",
     "learners.auto.model:Model": "compat:_Tuple",
     "learners.auto.player:Player": "learners.auto.playing:AutoPlayer",
@@ -187,6 +190,7 @@ def auto_state(state: dict[str, Any]) -> dict[str, Any]:
         "has_forgotten": False,
         **state,
     }
+    state["cusum"] = state["unease"]
     state["level"] = 0.0 if math.isnan(state["level"]) else state["level"]
     if "model" in state:  # revision 2. Its policy is kept as it is, and has no doubts until the next refit.
         model = state["model"]

@@ -96,7 +96,7 @@ def _main() -> int:
     learner.save(given.output / "learner.zip")
     print(f"\nLearner: {given.output / 'learner.zip'}")
     if player.history.size >= effects.FEWEST_LOSSES and (contexts.schema.columns or player.space.names):
-        explanation = Explanation(effects.stories(player, contexts), (given.action or ["action"])[0])
+        explanation = Explanation(effects.knob_effects(player, contexts), (given.action or ["action"])[0])
         explanation.figure(path := given.output / "policy.png")
         print(f"How its action depends on the main features: {path}\n{explanation.font_note}".strip())
         print(f"\n{explanation}\n" * bool(player.space.names), end="")

@@ -115,9 +115,9 @@ def fit_and_judge(learner: Learner, player: AutoPlayer, found: Review, share: fl
 
 
 def _print_limits(player: AutoPlayer, found: Review) -> None:
-    for knob, dial, view in zip(player.space.knobs, player.dials, found.knobs, strict=True):
+    for knob, policy, view in zip(player.space.knobs, player.policies, found.knobs, strict=True):
         what = f"values of {knob.name!r}" if knob.name else "actions"
-        if dial.levels and knob.levels is None:
-            print(f"The log has only {len(dial.levels)} {what}, so the learner's best ones are among those.")
+        if policy.levels and knob.levels is None:
+            print(f"The log has only {len(policy.levels)} {what}, so the learner's best ones are among those.")
         if view.is_blind:
             print(f"Warning: the log shows no exploration of {knob.name!r}, so it says little of better values.")

@@ -112,7 +112,7 @@ class Knob:
     def nearest(self, unit: float, allowed: Range) -> float:
         """The allowed number that stands for a point of the unit range."""
         if not 0 < unit < 1:
-            return allowed[unit >= 1]
+            return allowed[1] if unit >= 1 else allowed[0]
         number = self.scale.from_unit(unit)
         return allowed[0] if number < allowed[0] else allowed[1] if number > allowed[1] else number
 

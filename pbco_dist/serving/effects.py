@@ -24,14 +24,14 @@ class Dependence(NamedTuple):
     importance: float  # how far the column moves the knob: as a share of its range, or how often to another label
 
 
-class KnobStory(NamedTuple):
+class KnobEffect(NamedTuple):
     knob: Knob
     influence: Influence
     actions: Floats  # the greedy ones in a sample of contexts
     dependences: list[Dependence]  # the most important first
 
 
-def stories(player: AutoPlayer, reader: Contexts) -> list[KnobStory]:
+def knob_effects(player: AutoPlayer, reader: Contexts) -> list[KnobEffect]:
     """Each column in turn takes a range of its values, while the others keep theirs."""
     if player.history.size < FEWEST_LOSSES:
         raise InputError(f"The learner holds {player.history.size} losses, and needs {FEWEST_LOSSES} to be explained.")
@@ -60,8 +60,8 @@ def stories(player: AutoPlayer, reader: Contexts) -> list[KnobStory]:
     shown = np.argsort(-importances, axis=0, kind="stable")[: SHOWN * (1 + (len(knobs) == 1))]
     close = [dependences(index, sample, 1 + 2 * is_slow) for index in np.unique(shown)]
     ranked = (sorted((row[place] for row in close), key=lambda found: -found.importance) for place in range(len(knobs)))
-    told = map(KnobStory, knobs, influence.influences(player), player.greedy(sample), ranked)
-    return sorted(told, key=lambda story: (not story.influence.is_clear, -story.influence.if_random.value))
+    told = map(KnobEffect, knobs, influence.influences(player), player.greedy(sample), ranked)
+    return sorted(told, key=lambda effect: (not effect.influence.is_clear, -effect.influence.if_random.value))
 
 
 def _importance(knob: Knob, actions: Floats) -> float:

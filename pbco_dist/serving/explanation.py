@@ -11,7 +11,7 @@ from pbco_dist.core.drawing import Sheet, fonts_for, nth_style, text
 from pbco_dist.core.knobs import Knob
 from pbco_dist.core.palette import COLOURS
 from pbco_dist.serving import effects
-from pbco_dist.serving.effects import SHOWN, Dependence, KnobStory
+from pbco_dist.serving.effects import SHOWN, Dependence, KnobEffect
 from pbco_dist.serving.learner import Learner, opened
 
 if TYPE_CHECKING:
@@ -30,8 +30,8 @@ _ASSUMED = (
 class Explanation:
     """What `explain` gives. Print it, or use its `table` and its `figure`."""
 
-    def __init__(self, found: list[KnobStory], unnamed: str = "action") -> None:
-        self._stories, self._unnamed = found, unnamed
+    def __init__(self, found: list[KnobEffect], unnamed: str = "action") -> None:
+        self._effects, self._unnamed = found, unnamed
         labels = [unnamed, *(str(name) for own in found for name in (own.knob.name, *own.knob.labels))]
         columns = [own.column for own in found[0].dependences]
         self._families, self._lacking = fonts_for(
@@ -56,7 +56,7 @@ class Explanation:
                     for end in ("low", "high")
                 },
             }
-            for own in self._stories
+            for own in self._effects
         ]
         return pd.DataFrame(rows)
 
@@ -73,12 +73,12 @@ class Explanation:
         Args:
             path: A file to save it to. Its ending gives the format.
         """
-        is_single, stories = len(self._stories) == 1, [own for own in self._stories if own.dependences]
-        stories = [own for own in stories if own.influence.is_clear][:_MOST_KNOBS] or stories[:1]
-        rows = [(own.knob, own.dependences[:SHOWN]) for own in stories]
-        if is_single and stories and stories[0].dependences[SHOWN:]:
-            rows.append((stories[0].knob, stories[0].dependences[SHOWN : 2 * SHOWN]))
-        heights = [0.9 + 0.25 * len(self._stories)] * (not is_single or not rows) + [2.5] * len(rows)
+        is_single, drawn = len(self._effects) == 1, [own for own in self._effects if own.dependences]
+        drawn = [own for own in drawn if own.influence.is_clear][:_MOST_KNOBS] or drawn[:1]
+        rows = [(own.knob, own.dependences[:SHOWN]) for own in drawn]
+        if is_single and drawn and drawn[0].dependences[SHOWN:]:
+            rows.append((drawn[0].knob, drawn[0].dependences[SHOWN : 2 * SHOWN]))
+        heights = [0.9 + 0.25 * len(self._effects)] * (not is_single or not rows) + [2.5] * len(rows)
         with matplotlib.rc_context({"font.family": [*matplotlib.rcParams["font.family"], *self._families]}):
             sheet = Sheet(layout="constrained", figsize=(10, 0.4 + sum(heights)))
             parts = [*sheet.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]]
@@ -130,12 +130,12 @@ def explain(learner: Learner) -> Explanation:
         learner: One that has observed losses, or was fitted to a log. It is not changed.
     """
     with opened(learner, "be explained") as (player, contexts):
-        return Explanation(effects.stories(player, contexts))
+        return Explanation(effects.knob_effects(player, contexts))
 
 
-def _notable(story: KnobStory) -> list[Dependence]:
-    least = max([_NOTABLE, *(_OF_THE_FIRST * own.importance for own in story.dependences)])
-    return [own for own in story.dependences[:SHOWN] if own.importance >= least and story.influence.is_clear]
+def _notable(effect: KnobEffect) -> list[Dependence]:
+    least = max([_NOTABLE, *(_OF_THE_FIRST * own.importance for own in effect.dependences)])
+    return [own for own in effect.dependences[:SHOWN] if own.importance >= least and effect.influence.is_clear]
 
 
 def _direction(knob: Knob, found: Dependence) -> str:
@@ -145,12 +145,12 @@ def _direction(knob: Knob, found: Dependence) -> str:
     return "" if abs(steps.sum()) < 0.6 * np.abs(steps).sum() else " (+)" if steps.sum() > 0 else " (−)"
 
 
-def _usual(story: KnobStory) -> str:
-    if story.knob.labels:
-        codes, counts = np.unique(story.actions, return_counts=True)
+def _usual(effect: KnobEffect) -> str:
+    if effect.knob.labels:
+        codes, counts = np.unique(effect.actions, return_counts=True)
         shares = sorted(zip(counts / counts.sum(), codes, strict=True), reverse=True)[:SHOWN]
-        return ", ".join(f"{story.knob.value(code)} {share:.0%}" for share, code in shares)
-    ends = np.quantile(story.actions, [0.1, 0.9], method="nearest")
+        return ", ".join(f"{effect.knob.value(code)} {share:.0%}" for share, code in shares)
+    ends = np.quantile(effect.actions, [0.1, 0.9], method="nearest")
     return " to ".join(dict.fromkeys(f"{own:,.0f}" if abs(own) >= 1000 else f"{own:.3g}" for own in ends))
 
 

@@ -219,7 +219,7 @@ def test_it_continues_exactly_after_a_save_and_predict_changes_nothing(tmp_path)
     run(learner, told, rows)
     late = learner.act(rows[0])
     learner.save(tmp_path / "learner")
-    assert len(learner._player.model.links[0].policy.forest.roots)
+    assert len(learner._player.model.conditionals[0].policy.forest.roots)
     copies = [load_learner(tmp_path / "learner"), pickle.loads(pickle.dumps(learner))]
     learner.observe(late, 3.0)
     expected = run(learner, told, rows[:900])

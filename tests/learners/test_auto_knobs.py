@@ -15,7 +15,7 @@ from pbco_dist.core import archive
 from pbco_dist.core.knob_keys import described
 from pbco_dist.core.space import ActionSpace
 from pbco_dist.lab.adversaries import knobbed
-from pbco_dist.learners.auto import kernels
+from pbco_dist.learners.auto import compiled, refitting
 from pbco_dist.regression.design import places_of, table_sums
 from pbco_dist.regression.kernels import walk_all
 from pbco_dist.serving import mlflow_model as model
@@ -85,7 +85,7 @@ def test_a_short_game_is_learnt_in_few_rounds_and_goes_on_as_a_long_one(tmp_path
     assert greedy_cost(learner, count=30) < 0.5
     learner.save(tmp_path / "short")
     assert play(load_learner(tmp_path / "short"), 3, 100) == play(learner, 3, 100)
-    learner._player.model, learner._player.observed = learner._player.chain(), 501
+    learner._player.model, learner._player.observed = refitting.as_chain(learner._player), 501
     play(learner, 500, 103)
     assert greedy_cost(learner) < 0.4
 
@@ -162,8 +162,11 @@ def test_mlflows_model_of_it_answers_with_a_column_for_each_knob(trained, tmp_pa
 
 
 def test_the_compiled_ratings_are_the_sums_of_their_parts(trained):
-    effects, contexts = pickle.loads(trained)._player.model.links[0].effects, np.random.default_rng(0).random((50, 2))
-    kernels.rate(effects, contexts, np.empty(3), found := np.empty((50, 3)))
+    effects, contexts = (
+        pickle.loads(trained)._player.model.conditionals[0].effects,
+        np.random.default_rng(0).random((50, 2)),
+    )
+    compiled.rate(effects, contexts, np.empty(3), found := np.empty((50, 3)))
     places = places_of(effects.knots, contexts)
     for code, (table, intercept) in enumerate(zip(effects.tables, effects.intercepts, strict=True)):
         walk_all(effects.forest, np.column_stack([places, np.full(50, code)]), by_trees := np.empty(50))

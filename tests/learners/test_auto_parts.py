@@ -4,7 +4,7 @@ import lightgbm
 import numpy as np
 import pytest
 
-from pbco_dist.learners.auto import belief, exploration, kernels
+from pbco_dist.learners.auto import belief, compiled, exploration
 from pbco_dist.learners.auto.groups import Groups
 from pbco_dist.regression import plain, shape, trees
 from pbco_dist.regression.design import Design, table_sums
@@ -48,7 +48,7 @@ def test_a_policy_with_trees_follows_numpy_and_lightgbm(data):
     inputs = np.column_stack([np.where(design.knots.is_label, effects, design.places), 0.5 + effects.sum(axis=1)])
     booster = lightgbm.train(trees.REPEATABLE, lightgbm.Dataset(inputs, np.sin(inputs).prod(axis=1)), 20)
     forest, constants = trees.as_arrays(booster, 2.0), (0.5, 0.1, -0.2, 0.3, 0.5, 0.01)
-    policy = kernels.Policy(design.knots, ideal, log_scale, forest, *constants)
+    policy = compiled.Policy(design.knots, ideal, log_scale, forest, *constants)
     found = belief.start(0.5, 0.1)._replace(policy=policy).aim(contexts)
     scales = np.exp((0.1 + read(log_scale, design.places).sum(axis=1)).clip(-0.2, 0.3))
     ideals = inputs[:, -1] + scales**0.5 * (0.01 + 2 * booster.predict(inputs))
@@ -63,13 +63,13 @@ def test_sums_by_group_and_the_survey_of_doubts_follow_numpy(data):
     assert groups.sums(amounts, bins) == pytest.approx(expected)
 
     found = belief.following(design.knots, rng.normal(size=design.knots.values.shape) / 5, 0.5, 0.1)
-    doubts = kernels.Doubts(*(rng.random(own.shape) ** 4 for own in found.doubts))
+    uncertainty = compiled.Uncertainty(*(rng.random(own.shape) ** 4 for own in found.uncertainty))
     own_bins = (found.greedy(contexts) * belief.BINS).astype(int).clip(0, belief.BINS - 1)
-    wishes = groups.read(doubts.far).max(axis=1) * doubts.allowance[own_bins]
+    wishes = groups.read(uncertainty.far).max(axis=1) * uncertainty.allowance[own_bins]
     out, chances, totals = np.empty((1, 5)), np.empty(belief.BINS), wishes.sum(axis=1)
     assert totals.min() < 1 < totals.max()
-    for x, wish, total, near in zip(contexts, wishes, totals, groups.read(doubts.near), strict=True):
-        kernels.survey(found.policy, doubts, x[None], np.empty(5), out, chances)
+    for x, wish, total, near in zip(contexts, wishes, totals, groups.read(uncertainty.near), strict=True):
+        compiled.survey(found.policy, uncertainty, x[None], np.empty(5), out, chances)
         assert np.allclose([*out[0, 3:], *chances], [near.max(), min(total, 1), *wish / max(total, 1)])
 
 

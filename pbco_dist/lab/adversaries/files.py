@@ -50,7 +50,8 @@ class FromFile(Adversary):
         from pbco_dist.readers.raw import Request
         from pbco_dist.readers.reader import locate
 
-        request = Request(target, **{key.name: getattr(self, key.name, ()) for key in fields(Request)[1:]})
+        keys: dict[str, Any] = {key.name: getattr(self, key.name, ()) for key in fields(Request)[1:]}
+        request = Request(target, **keys)
         parts = [] if self.path in _frames else locate(self.path)[1]
         stamp = tuple((part.path, part.mtime_ns, part.size) for part in parts)
         return _load(self.model_copy(update=self.playing_keys), request, stamp)

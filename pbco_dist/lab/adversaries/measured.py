@@ -84,11 +84,18 @@ class Measured(FromFile):
         numbers = space.columns(columns, "values")
         return Measurements.of(contexts, space.knobs, numbers, -losses if self.reward else losses), actions, dataset
 
+    def _read(self) -> Any:
+        try:
+            return self.read(self._outcome())
+        except InputError as error:  # the reader knows the outcome as a target
+            key = "adversary.loss" if self.loss else "adversary.reward"
+            raise InputError(str(error).replace("adversary.target", key)) from None
+
     def data(self) -> "Measurements":
-        return self.read(self._outcome())[0]
+        return self._read()[0]
 
     def stage(self, rules: Rules) -> Stage:
-        table, actions, dataset = self.read(self._outcome())
+        table, actions, dataset = self._read()
         knobs = ActionSpace([*actions.items()]).knobs
         loss = RoundLoss.parse({"loss_bound": 1.0, "lipschitz": 1.0})
         rules = replace(rules, d=table.contexts.shape[1], m=len(knobs), loss=loss)

@@ -108,6 +108,6 @@ class _Player:
         return tree.fit(inputs, values, weights).tree_
 
 
-def _ridge(inputs: Floats, values: Floats, weights: Floats) -> Floats:
+def _ridge(inputs: Floats, values: Floats, weights: Floats) -> np.ndarray:
     weighted = inputs.T * weights
     return np.linalg.solve(weighted @ inputs + _RIDGE * np.eye(len(weighted)), weighted @ values)

@@ -23,13 +23,14 @@ class Alarms:
         """So many losses have come in other ways than live play."""
         self._block: list[int] = []  # how many losses had come, at each of the latest lost rounds
         self._start, self._lost = observed, 0
+        self._runs = 0  # of lost rounds, while their share has been high
         self._marks: list[tuple[int, int]] = []  # the lost rounds and all rounds so far, whenever those had doubled
 
     def lost(self, memo: Any, observed: int) -> None:
-        """A draw is as likely above its mirror as below. If rounds are lost by chance, so are their draws."""
+        """A draw is as likely above its antithetic draw as below. If rounds are lost by chance, so are their draws."""
         kept = 1 - 1 / _MEMORY
-        for (name, (tilt, variance)), drawn, mirror in zip(self._tilts.items(), memo[::3], memo[1::3], strict=True):
-            side = int(drawn > mirror) - int(drawn < mirror)
+        for (name, (tilt, variance)), drawn, antithetic in zip(self._tilts.items(), memo[::3], memo[1::3], strict=True):
+            side = int(drawn > antithetic) - int(drawn < antithetic)
             tilt, variance = self._tilts[name] = kept * tilt + side, kept**2 * variance + abs(side)
             if abs(tilt) > _CERTAIN * math.sqrt(variance):
                 which = f"some values of {name!r}" if name else f"a {'high' if tilt > 0 else 'low'} action"
@@ -40,18 +41,23 @@ class Alarms:
             self._marks.append((lost, observed - self._start + lost))
         if len(self._block) == _BLOCK:
             rounds, latest = observed - self._start + self._lost + _BLOCK, observed - self._block[0] + _BLOCK
-            for lost, earlier in [(self._lost, rounds - latest), *self._marks]:
-                self._compare(lost, earlier, rounds, _BLOCK / latest)
+            # Where the policy walks into failure, their share rises. In an outage or a batch they come all together.
+            marks, runs = [(self._lost, rounds - latest), *self._marks], len(set(self._block))
+            risen = [
+                share for mark in marks if (share := self._former_share(*mark, rounds, _BLOCK / latest)) is not None
+            ]
+            self._runs = self._runs + runs - 1 if risen and runs > 1 else 0
+            if self._runs >= _BLOCK / 5:
+                rise = f"has risen from {min(risen):.0%} to {_BLOCK / latest:.0%}, and the actions may be the cause"
+                self._warn("lost", f"The share of rounds that are discarded, or fail, {rise}. {_ADVICE}")
             self._lost, self._block = self._lost + _BLOCK, []
 
-    def _compare(self, lost: int, earlier: int, rounds: int, now: float) -> None:
-        """Where the policy walks into failure, their share rises. In an outage or a batch they come all together."""
+    def _former_share(self, lost: int, earlier: int, rounds: int, now: float) -> float | None:
+        """Of lost rounds among the `earlier` ones, if it has been clearly higher since then, and still is."""
         later, overall = max(rounds - earlier, 1), (self._lost + _BLOCK) / rounds
         before, since = lost / max(earlier, 1), (self._lost + _BLOCK - lost) / later
         error = math.sqrt(overall * (1 - overall) * (1 / max(earlier, 1) + 1 / later))
-        if min(now, since) - before > max(_RISE, _CLEAR * error) and len(set(self._block)) > _BLOCK / 5:
-            rise = f"The share of rounds that are discarded, or fail, has risen from {before:.0%} to {now:.0%}"
-            self._warn("lost", f"{rise}, and the actions may be the cause. {_ADVICE}")
+        return before if min(now, since) - before > max(_RISE, _CLEAR * error) else None
 
     def shared(self, size: float) -> None:
         self._warn(

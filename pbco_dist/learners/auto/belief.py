@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pbco_dist.core.jit import Floats
-from pbco_dist.learners.auto import kernels
-from pbco_dist.learners.auto.kernels import Doubts, Policy
+from pbco_dist.learners.auto import compiled
+from pbco_dist.learners.auto.compiled import Policy, Uncertainty
 from pbco_dist.regression import shape
 from pbco_dist.regression.design import places_of, table_sums
 from pbco_dist.regression.kernels import Knots
@@ -37,7 +37,7 @@ class Belief(NamedTuple):
     policy: Policy
     baseline: Baseline
     shape: Shape  # its unit is the exploration's deviation where the width is 1
-    doubts: Doubts
+    uncertainty: Uncertainty
     lean: float = 0.0  # how far the best centre moves for each unit of a wider deviation
     loss_origin: float = 0.0
     loss_unit: float = 0.0  # 0 until losses have differed
@@ -50,7 +50,7 @@ class Belief(NamedTuple):
 
     def aim(self, contexts: Floats) -> Aims:
         out = np.empty((len(contexts), 3))
-        kernels.aim(self.policy, contexts, np.empty(len(self.policy.ideal) + 1), out)
+        compiled.aim(self.policy, contexts, np.empty(len(self.policy.ideal) + 1), out)
         return Aims(*np.ascontiguousarray(out.T))
 
     def greedy(self, contexts: Floats) -> Floats:
@@ -79,14 +79,14 @@ class Belief(NamedTuple):
 
 
 def group_shape(knots: Knots) -> tuple[int, int]:
-    """Of a table with an entry for each group: see `Doubts`."""
+    """Of a table with an entry for each group: see `Uncertainty`."""
     return len(knots.counts) + 1, knots.values.shape[1]
 
 
-def even_doubts(knots: Knots, far_share: float = 0.0) -> Doubts:
+def even_uncertainty(knots: Knots, far_share: float = 0.0) -> Uncertainty:
     """So many of the actions are uniform, in every context."""
     size = group_shape(knots)
-    return Doubts(np.zeros(size), np.ones((*size, BINS)), np.full((BINS, BINS), far_share / BINS))
+    return Uncertainty(np.zeros(size), np.ones((*size, BINS)), np.full((BINS, BINS), far_share / BINS))
 
 
 def start(centre: float, deviation: float) -> Belief:
@@ -98,4 +98,4 @@ def following(knots: Knots, table: Floats, intercept: float, deviation: float) -
     """It plays around a given policy, and knows nothing of the loss."""
     zeros = np.zeros_like(table)
     policy = Policy(knots, table, zeros, NO_FOREST, float(intercept))
-    return Belief(policy, Baseline(zeros, 0.0, 0.0), shape.flat(deviation), even_doubts(knots))
+    return Belief(policy, Baseline(zeros, 0.0, 0.0), shape.flat(deviation), even_uncertainty(knots))

@@ -1,10 +1,10 @@
-"""auto's model of all its knobs: a chain with one link for each. It believes that
+"""auto's model of all its knobs: a chain with one conditional model for each. It believes that
 
     loss = baseline(x) + regret₁(a₁ | x) + regret₂(a₂ | x, a₁) + regret₃(a₃ | x, a₁, a₂) + … + noise
 
 A knob's regret is what its value costs, given the earlier knobs and with the later ones at their best. Any loss can be
-written so. Each link is the model of one knob, whose context starts with a *hint* of each earlier knob, the latest
-first. So a later knob follows an earlier one's exploration, along a valley of the loss and not up its sides.
+written so. Each knob's context starts with a *conditioning feature* for each earlier knob, the latest first. So a
+later knob follows an earlier one's exploration, along a valley of the loss and not up its sides.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,11 +14,11 @@ import numpy as np
 
 from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.core.scales import Range
+from pbco_dist.learners.auto.categorical import CategoricalModel
 from pbco_dist.learners.auto.change import MISFIT
-from pbco_dist.learners.auto.dial import WIDEST, Dial, Link
 from pbco_dist.learners.auto.history import Plays
-from pbco_dist.learners.auto.interface import Lotteries
-from pbco_dist.learners.auto.menu import Menu
+from pbco_dist.learners.auto.interface import Distributions
+from pbco_dist.learners.auto.knob_policy import WIDEST, ConditionalModel, KnobPolicy
 from pbco_dist.learners.auto.method import Parts, Setup
 from pbco_dist.regression.additive import EVIDENCE
 
@@ -26,116 +26,150 @@ _TRUST = 4.0  # a round counts half if the other knobs' regrets are this many ti
 
 
 class Chain(NamedTuple):
-    links: tuple[Link, ...]
+    conditionals: tuple[ConditionalModel, ...]
 
     @property
     def first_number(self) -> float:
-        return max(link.first_number for link in self.links)
+        return max(conditional.first_number for conditional in self.conditionals)
 
     @property
     def last_number(self) -> float:
-        return max(link.last_number for link in self.links)
+        return max(conditional.last_number for conditional in self.conditionals)
 
     @property
     def rows(self) -> int:
-        return max(link.rows for link in self.links)
+        return max(conditional.rows for conditional in self.conditionals)
 
     @property
     def is_fitted(self) -> bool:
-        return all(link.loss_unit for link in self.links)
+        return all(conditional.loss_unit for conditional in self.conditionals)
 
     def with_numbers(self, **fields: Any) -> "Chain":
-        """Each link takes those of the fields that it has."""
-        own = ({name: value for name, value in fields.items() if name in link._fields} for link in self.links)
-        return Chain(tuple(link._replace(**values) for link, values in zip(self.links, own, strict=True)))
+        """Each conditional model takes those of the fields that it has."""
+        own = (
+            {name: value for name, value in fields.items() if name in conditional._fields}
+            for conditional in self.conditionals
+        )
+        return Chain(
+            tuple(conditional._replace(**values) for conditional, values in zip(self.conditionals, own, strict=True))
+        )
 
-    def hinted(self, dials: Sequence[Dial], contexts: Floats, actions: Floats) -> Floats:
-        """The last link's contexts. Each earlier link's lack one more column at the start: see `contexts_of`."""
-        for dial, link, own in zip(dials[:-1], self.links, actions, strict=False):
-            contexts = np.column_stack([dial.hints(own, link.greedy(contexts)), contexts])
+    def conditioned(self, policies: Sequence[KnobPolicy], contexts: Floats, actions: Floats) -> Floats:
+        """The last knob's contexts. Each earlier knob's lack one more column at the start: see `contexts_of`."""
+        for policy, conditional, own in zip(policies[:-1], self.conditionals, actions, strict=False):
+            contexts = np.column_stack([policy.conditioning(own, conditional.greedy(contexts)), contexts])
         return contexts
 
-    def contexts_of(self, place: int, hinted: Floats) -> Floats:
-        return np.ascontiguousarray(hinted[:, len(self.links) - 1 - place :])
+    def contexts_of(self, place: int, conditioned: Floats) -> Floats:
+        return np.ascontiguousarray(conditioned[:, len(self.conditionals) - 1 - place :])
 
-    def regrets(self, hinted: Floats, actions: Floats) -> Floats:
+    def regrets(self, conditioned: Floats, actions: Floats) -> Floats:
         """By knob and round."""
-        return np.array([link.regrets(self.contexts_of(k, hinted), actions[k]) for k, link in enumerate(self.links)])
+        return np.array(
+            [
+                conditional.regrets(self.contexts_of(k, conditioned), actions[k])
+                for k, conditional in enumerate(self.conditionals)
+            ]
+        )
 
     def greedy(
-        self, dials: Sequence[Dial], contexts: Floats, bounds: Sequence[Range], choose: Callable[[int, Floats], Floats]
+        self,
+        policies: Sequence[KnobPolicy],
+        contexts: Floats,
+        bounds: Sequence[Range],
+        choose: Callable[[int, Floats], Floats],
     ) -> Floats:
         found = []
-        for place, (dial, link) in enumerate(zip(dials, self.links, strict=True)):
-            found.append(choose(place, ideals := link.greedy(contexts)))
-            if dials[place + 1 :]:
-                contexts = np.column_stack([dial.hints(dial.knob.scale.all_to_unit(found[-1]), ideals), contexts])
+        for place, (policy, conditional) in enumerate(zip(policies, self.conditionals, strict=True)):
+            found.append(choose(place, ideals := conditional.greedy(contexts)))
+            if policies[place + 1 :]:
+                contexts = np.column_stack(
+                    [policy.conditioning(policy.knob.scale.all_to_unit(found[-1]), ideals), contexts]
+                )
         return np.array(found)
 
-    def lotteries(self, dials: Sequence[Dial], x: Floats, bounds: Sequence[Range]) -> Lotteries:
-        last = len(dials) - 1
-        told = np.concatenate([np.empty(last), x]) if last else x  # the hints are filled in from the context backwards
-        for place, dial in enumerate(dials):
-            lottery, ideal = dial.lottery(self.links[place], told[last - place :] if last else x, *bounds[place])
-            number = yield lottery
-            told[last - place - 1] = dial.hint(number, ideal)
+    def distributions(self, policies: Sequence[KnobPolicy], x: Floats, bounds: Sequence[Range]) -> Distributions:
+        last = len(policies) - 1
+        told = np.concatenate([np.empty(last), x]) if last else x  # filled in from the context backwards
+        for place, policy in enumerate(policies):
+            distribution, ideal = policy.distribution(
+                self.conditionals[place], told[last - place :] if last else x, *bounds[place]
+            )
+            number = yield distribution
+            told[last - place - 1] = policy.conditioning_of_one(number, ideal)
 
-    def excess(self, dials: Sequence[Dial], plays: Plays, contexts: Floats, actions: Floats) -> Floats:
-        return self.regrets(self.hinted(dials, contexts, actions), actions).sum(axis=0)
+    def excess(self, policies: Sequence[KnobPolicy], plays: Plays, contexts: Floats, actions: Floats) -> Floats:
+        return self.regrets(self.conditioned(policies, contexts, actions), actions).sum(axis=0)
 
-    def errors(self, dials: Sequence[Dial], plays: Plays, is_label: Ints) -> Floats:
-        return self.surprises(dials, plays)[0]
+    def errors(self, policies: Sequence[KnobPolicy], plays: Plays, is_label: Ints) -> Floats:
+        return self.surprises(policies, plays)[0]
 
-    def surprises(self, dials: Sequence[Dial], plays: Plays) -> tuple[Floats, Floats, Floats]:
-        hinted = self.hinted(dials, plays.contexts, plays.actions)
+    def surprises(self, policies: Sequence[KnobPolicy], plays: Plays) -> tuple[Floats, Floats, Floats]:
+        conditioned = self.conditioned(policies, plays.contexts, plays.actions)
         (means, deviations), regrets = (
-            self.links[-1].expect(hinted, plays.actions[-1]),
-            self.regrets(hinted, plays.actions),
+            self.conditionals[-1].expect(conditioned, plays.actions[-1]),
+            self.regrets(conditioned, plays.actions),
         )
-        deviations += MISFIT * self.links[-1].loss_unit
+        deviations += MISFIT * self.conditionals[-1].loss_unit
         return plays.losses - means - regrets[:-1].sum(axis=0), deviations, regrets.sum(axis=0)
 
-    def restarted(self, dials: Sequence[Dial], number: float) -> "Chain":
-        links = zip(self.links, dials, strict=True)
-        return Chain(tuple(link.restarted(number, min(WIDEST / EVIDENCE, dial.widest)) for link, dial in links))
+    def restarted(self, policies: Sequence[KnobPolicy], number: float) -> "Chain":
+        conditionals = zip(self.conditionals, policies, strict=True)
+        return Chain(
+            tuple(
+                conditional.restarted(number, min(WIDEST / EVIDENCE, policy.widest))
+                for conditional, policy in conditionals
+            )
+        )
 
     def as_data(self) -> dict[str, Any]:
-        return {"chain": [{"menu" if isinstance(link, Menu) else "belief": link} for link in self.links]}
+        return {
+            "chain": [
+                {"menu" if isinstance(conditional, CategoricalModel) else "belief": conditional}
+                for conditional in self.conditionals
+            ]
+        }
 
 
 def built(
-    dials: Sequence[Dial], contexts: Floats, is_label: Ints, actions: Floats, make: Callable[[int, Floats, Ints], Link]
+    policies: Sequence[KnobPolicy],
+    contexts: Floats,
+    is_label: Ints,
+    actions: Floats,
+    make: Callable[[int, Floats, Ints], ConditionalModel],
 ) -> Chain:
-    """Link by link. `make` gets the knob's place, its contexts and which of their columns are labels."""
-    links = [make(0, contexts, is_label)]
-    for place, (dial, own) in enumerate(zip(dials[:-1], actions, strict=False), 1):
-        contexts = np.column_stack([dial.hints(own, links[-1].greedy(contexts)), contexts])
-        is_label = np.append(int(bool(dial.size)), is_label)
-        links.append(make(place, contexts, is_label))
-    return Chain(tuple(links))
+    """Knob by knob. `make` gets the knob's place, its contexts and which of their columns are labels."""
+    conditionals = [make(0, contexts, is_label)]
+    for place, (policy, own) in enumerate(zip(policies[:-1], actions, strict=False), 1):
+        contexts = np.column_stack([policy.conditioning(own, conditionals[-1].greedy(contexts)), contexts])
+        is_label = np.append(int(bool(policy.size)), is_label)
+        conditionals.append(make(place, contexts, is_label))
+    return Chain(tuple(conditionals))
 
 
-def refit(old: Chain, dials: Sequence[Dial], plays: Plays, is_label: Ints, parts: Parts, setups: list[Setup]) -> Chain:
-    """Each link in turn learns from the losses less the other knobs' regrets."""
-    former = old.hinted(dials, plays.contexts, plays.actions)
-    regrets = old.regrets(former, plays.actions) if dials[1:] else np.zeros_like(plays.actions)
+def refit(
+    old: Chain, policies: Sequence[KnobPolicy], plays: Plays, is_label: Ints, parts: Parts, setups: list[Setup]
+) -> Chain:
+    """Each knob in turn learns from the losses less the other knobs' regrets."""
+    former = old.conditioned(policies, plays.contexts, plays.actions)
+    regrets = old.regrets(former, plays.actions) if policies[1:] else np.zeros_like(plays.actions)
 
-    def make(place: int, contexts: Floats, is_label: Ints) -> Link:
+    def make(place: int, contexts: Floats, is_label: Ints) -> ConditionalModel:
         others, rows = regrets.sum(axis=0) - regrets[place], plays.telling(place)
         rounds = plays.knob(place)._replace(losses=plays.losses - others, contexts=contexts).take(rows)
         own = setups[place]._replace(
             former=old.contexts_of(place, former)[rows],
             others=others[rows],
             trust=_trust(others[rows]),
-            hints=sum(not dial.size for dial in dials[:place]),
-            knobs=len(dials),
+            conditioning=sum(not policy.size for policy in policies[:place]),
+            knobs=len(policies),
         )
-        link = dials[place].refit(old.links[place], rounds, is_label, parts, own)
-        if dials[place + 1 :]:
-            regrets[place] = link.regrets(contexts, plays.actions[place])
-        return link
+        conditional = policies[place].refit(old.conditionals[place], rounds, is_label, parts, own)
+        if policies[place + 1 :]:
+            regrets[place] = conditional.regrets(contexts, plays.actions[place])
+        return conditional
 
-    return built(dials, plays.contexts, is_label, plays.actions, make)
+    return built(policies, plays.contexts, is_label, plays.actions, make)
 
 
 def _trust(others: Floats) -> Floats | float:

@@ -39,7 +39,7 @@ def are_usual(contexts: Floats, others: Floats) -> bool:
     )
 
 
-def unease(before: float, surprises: Floats, deviations: Floats) -> float:
+def cusum(before: float, surprises: Floats, deviations: Floats) -> float:
     """A running sum of losses above the expected. At 1 it is worth an early refit."""
     scores = (surprises / (deviations + 1e-300)).clip(-EVIDENCE, EVIDENCE)
     return max(before + (float(scores.mean()) - _SLACK) * math.sqrt(len(scores)) / (2 * EVIDENCE), 0.0)
@@ -92,7 +92,7 @@ def has_stayed(
     rows = slice(-max(new, BLOCK), None)
     precisions, costs = 1 / spots.read(found.variances)[rows], spots.read(found.means)[rows]
     costs = costs - np.average(costs, weights=precisions)
-    expected, shown = precisions @ costs**2, precisions @ (costs * (costs + residuals[rows]))
+    expected, shown = float(precisions @ costs**2), float(precisions @ (costs * (costs + residuals[rows])))
     weights, pulls = steps.weights[rows], (steps.weights * steps.lengths)[rows]
     scores, sizes = scores_of(design.lines[:, :1], design.share_out(pulls, rows), design.share_out(weights, rows))
     total = weights.sum() + 1e-300

@@ -2,7 +2,7 @@
 
 It is as wide as a budget allows: its expected loss may exceed the best action's by about the loss that the
 estimate's own error causes. That makes it wide on a plateau, and keeps it a safe way from a cliff. In a group of
-contexts whose ideal is less sure than that, it is as wide as the doubt.
+contexts whose ideal is less sure than that, it is as wide as its uncertainty.
 """
 
 import functools
@@ -36,11 +36,11 @@ class Gaussian(NamedTuple):
 def _smoothing() -> Floats:
     """By factor, centre and node: the node's weight in the expected loss."""
     draws = np.linspace(-5, 5, 101)
-    chances = np.exp(-(draws**2) / 2) / np.exp(-(draws**2) / 2).sum()
+    probabilities = np.exp(-(draws**2) / 2) / np.exp(-(draws**2) / 2).sum()
     spots = Spots.of((_CENTRES[:, None] + _FACTORS[:, None, None] * draws).reshape(-1, len(draws)))
     weights, rows = np.zeros((len(spots.below), len(NODES))), np.arange(len(spots.below))[:, None]
-    np.add.at(weights, (rows, spots.below), chances * (1 - spots.fraction))
-    np.add.at(weights, (rows, spots.below + 1), chances * spots.fraction)
+    np.add.at(weights, (rows, spots.below), probabilities * (1 - spots.fraction))
+    np.add.at(weights, (rows, spots.below + 1), probabilities * spots.fraction)
     return weights.reshape(len(_FACTORS), len(_CENTRES), len(NODES))
 
 
@@ -62,7 +62,7 @@ def choose(shape: Shape, share: float, rise: float, narrowest: float, widest: fl
     return Gaussian(float(offset), float(deviation), float((best[-1] - best[0]) / np.ptp(_FACTORS)))
 
 
-def doubts(groups: Groups, ideals: Floats, moves: Floats, precisions: Floats, usual: Floats) -> Floats:
+def uncertainty(groups: Groups, ideals: Floats, moves: Floats, precisions: Floats, usual: Floats) -> Floats:
     """By group: how far off its ideal may be, by how little its rounds tell, or by how far it still moves."""
     sizes, moves = np.maximum(groups.sums(), 1), moves.clip(-1 / BINS, 1 / BINS)  # a longer move is a proven leap
     unknown = 1 / (1 / (ideals.var() + 1e-300) + groups.sums(precisions))

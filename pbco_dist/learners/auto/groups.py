@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pbco_dist.core.jit import Floats, Ints
-from pbco_dist.learners.auto import kernels
+from pbco_dist.learners.auto import compiled
 from pbco_dist.learners.auto.belief import BINS, group_shape
 from pbco_dist.regression.design import Design
 
@@ -15,7 +15,7 @@ def bins_of(actions: Floats) -> Ints:
 
 
 class Groups(NamedTuple):
-    """Each round is in one group of each row of a table: see `Doubts`."""
+    """Each round is in one group of each row of a table: see `Uncertainty`."""
 
     places: Ints  # by round and row
     size: tuple[int, int]
@@ -34,7 +34,7 @@ class Groups(NamedTuple):
         count = len(self.places)
         table = np.zeros((*self.size, 1 if bins is None else BINS))
         amounts = np.ones(count) if amounts is None else amounts
-        kernels.tally(self.places, np.zeros(count, np.int64) if bins is None else bins, amounts, table)
+        compiled.tally(self.places, np.zeros(count, np.int64) if bins is None else bins, amounts, table)
         return table[:, :, 0] if bins is None else table
 
     def read(self, table: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pbco_dist.core.jit import Floats
 
-# A row has a round's number, the first knob's action, mirror and deviation, the loss, the loss's delay in decisions,
+# A row has a round's number, the first knob's action, antithetic and deviation, the loss, its delay in decisions,
 # those three for each further knob, and the context.
 LOSS, DELAY = 4, 5
 
@@ -19,7 +19,7 @@ class Rounds(NamedTuple):
 
     numbers: Floats
     actions: Floats
-    mirrors: Floats  # the actions that the opposite draws would have played
+    antithetics: Floats  # the actions that the opposite draws would have played
     deviations: Floats  # of the exploration
     losses: Floats
     contexts: Floats
@@ -29,11 +29,11 @@ class Rounds(NamedTuple):
 
 
 class Plays(NamedTuple):
-    """The same of all knobs. Actions, mirrors and deviations are by knob and round."""
+    """The same of all knobs. Actions, antithetics and deviations are by knob and round."""
 
     numbers: Floats
     actions: Floats
-    mirrors: Floats
+    antithetics: Floats
     deviations: Floats  # 0 where a log's round says nothing of that knob
     losses: Floats
     contexts: Floats
@@ -46,15 +46,17 @@ class Plays(NamedTuple):
         return cls(columns[0], drawn[0::3], drawn[1::3], drawn[2::3], columns[LOSS], contexts)
 
     def as_rows(self) -> Floats:
-        first, *others = (np.column_stack(own) for own in zip(self.actions, self.mirrors, self.deviations, strict=True))
+        first, *others = (
+            np.column_stack(own) for own in zip(self.actions, self.antithetics, self.deviations, strict=True)
+        )
         return np.column_stack([self.numbers, first, self.losses, np.zeros(len(first)), *others, self.contexts])
 
     def take(self, rows: np.ndarray | slice) -> "Plays":
-        drawn = (part[:, rows] for part in (self.actions, self.mirrors, self.deviations))
+        drawn = (part[:, rows] for part in (self.actions, self.antithetics, self.deviations))
         return Plays(self.numbers[rows], *drawn, self.losses[rows], self.contexts[rows])  # type: ignore[call-arg]
 
     def knob(self, place: int) -> Rounds:
-        drawn = self.actions[place], self.mirrors[place], self.deviations[place]
+        drawn = self.actions[place], self.antithetics[place], self.deviations[place]
         return Rounds(self.numbers, *drawn, self.losses, self.contexts)
 
     def telling(self, place: int) -> np.ndarray | slice:
@@ -81,7 +83,7 @@ class History:
         return min(_MOST_ROWS, _MOST_VALUES // self._room.shape[1])
 
     def add(self, number: int, memo: Sequence[float], loss: float, delay: int, x: Floats) -> None:
-        """`memo` has each knob's action, mirror and deviation."""
+        """`memo` has each knob's action, antithetic and deviation."""
         start, end = self._start, self._start + len(x)
         if self.size == len(self._room) or end > self._room.shape[1]:
             self._make_room(1, len(x))

@@ -26,17 +26,17 @@ class Steps(NamedTuple):
 
 
 def steps(rounds: Rounds, aims: Aims, found: Shape, spots: Spots, residuals: Floats, relevance: Floats) -> Steps:
-    """Gauss and Newton's method, with each slope less its mirror's: then an error of the baseline adds no bias."""
-    slopes, mirrored = found.slopes, aims.spots(found, rounds.mirrors)
-    contrasts = (spots.read(slopes) - mirrored.read(slopes)) / (2 * aims.widths)
+    """Gauss-Newton, with each slope less its antithetic draw's: then an error of the baseline adds no bias."""
+    slopes, opposite = found.slopes, aims.spots(found, rounds.antithetics)
+    contrasts = (spots.read(slopes) - opposite.read(slopes)) / (2 * aims.widths)
     contrasts[np.abs(contrasts) < 1e-6 * np.abs(contrasts).max()] = 0
-    weights = 2 * relevance * contrasts**2 / (spots.read(found.variances) + mirrored.read(found.variances))
+    weights = 2 * relevance * contrasts**2 / (spots.read(found.variances) + opposite.read(found.variances))
     return Steps(np.divide(-residuals, contrasts, out=np.zeros(len(weights)), where=weights > 0), weights)
 
 
 def shows_a_slope(rounds: Rounds) -> bool:
     """Whether the draws clearly matter to the losses, by a test that needs no model."""
-    pulls = (rounds.losses - rounds.losses.mean()) * (rounds.actions - rounds.mirrors)
+    pulls = (rounds.losses - rounds.losses.mean()) * (rounds.actions - rounds.antithetics)
     return bool(abs(pulls.sum()) > additive.EVIDENCE * np.linalg.norm(pulls))
 
 
@@ -60,7 +60,7 @@ def believed(given: Steps, design: Design, found: Shape, knobs: int) -> float:
     scores, sizes = additive.scores_of(design.lines[:, :1], design.share_out(pulls), design.share_out(given.weights))
     by_columns = (scores**2 / (sizes + 1e-300)).max(initial=0) - 2 * math.log(1 + len(scores))
     evidence = max(pulls.sum() ** 2 / total, by_columns, 1e-9)
-    return max(found.clarity**2, 1 - math.log(knobs) / evidence)
+    return float(max(found.clarity**2, 1 - math.log(knobs) / evidence))
 
 
 def fit_additive(design: Design, ideals: Floats, given: Steps, curves: bool) -> Additive:
@@ -69,7 +69,7 @@ def fit_additive(design: Design, ideals: Floats, given: Steps, curves: bool) -> 
 
 def explored(given: Steps, moves: Floats, rounds: Rounds) -> float:
     """The share of the steps' `moves` that stays within what was explored."""
-    reach = _LONGEST_STEP**2 * given.weights @ (rounds.actions - rounds.mirrors) ** 2 / 4
+    reach = _LONGEST_STEP**2 * given.weights @ (rounds.actions - rounds.antithetics) ** 2 / 4
     moved = given.weights @ moves**2
     return math.sqrt(reach / moved) if moved > reach else 1.0
 

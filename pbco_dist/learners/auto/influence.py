@@ -10,7 +10,6 @@ from scipy import ndimage, stats
 from pbco_dist.core.jit import Floats
 from pbco_dist.core.threads import one_quiet_thread
 from pbco_dist.learners.auto.baseline import BLOCK
-from pbco_dist.learners.auto.method import FREAKS
 from pbco_dist.learners.auto.playing import AutoPlayer
 from pbco_dist.learners.auto.process import Process
 from pbco_dist.regression.design import sampled
@@ -50,13 +49,13 @@ def sample(player: AutoPlayer) -> Floats:
 def influences(player: AutoPlayer) -> list[Influence]:
     model, contexts, found = player.latest(), sample(player), []
     plays = player.plays(player.history.in_order()[sampled(player.history.size, _ROUNDS)])
-    excess = partial(model.excess, player.dials, plays)
-    errors = _without_level(model.errors(player.dials, plays, player.label_flags(plays.contexts)))
+    excess = partial(model.excess, player.policies, plays)
+    errors = _without_level(model.errors(player.policies, plays, player.label_flags(plays.contexts)))
     best, usual = _greedy(player, contexts), _greedy(player, plays.contexts)
     least, whole = excess(contexts, best), excess(plays.contexts, plays.actions)
-    for place, dial in enumerate(player.dials):
+    for place, policy in enumerate(player.policies):
         span = plays.actions[place].min(), plays.actions[place].max()
-        tried = np.unique(dial.knob.rounded(np.linspace(span[0], span[1], dial.size or _VALUES)))
+        tried = np.unique(policy.knob.rounded(np.linspace(span[0], span[1], policy.size or _VALUES)))
         fixed = np.unique(np.quantile(best[place], np.linspace(0, 1, _VALUES), method="nearest"))
         if_tried, if_fixed = (
             np.array([excess(contexts, _with(best, place, value)) - least for value in values])
@@ -64,8 +63,8 @@ def influences(player: AutoPlayer) -> list[Influence]:
         )
         # The knob's part in each round's loss should go with what the other knobs leave unexplained.
         part = whole - excess(plays.contexts, _with(plays.actions, place, usual[place]))
-        doubt, rises = _doubt(part, errors), (if_tried.mean(axis=0), min(if_fixed, key=np.mean))
-        found.append(Influence(_goes_with(part, part + errors), *(_rise(by_context, doubt) for by_context in rises)))
+        unsure, rises = _relative_error(part, errors), (if_tried.mean(axis=0), min(if_fixed, key=np.mean))
+        found.append(Influence(_goes_with(part, part + errors), *(_rise(by_context, unsure) for by_context in rises)))
     return found
 
 
@@ -74,7 +73,7 @@ def _without_level(errors: Floats) -> Floats:
     return errors - ndimage.median_filter(errors, min(2 * BLOCK + 1, len(errors)), mode="reflect")
 
 
-def _doubt(part: Floats, errors: Floats) -> float:
+def _relative_error(part: Floats, errors: Floats) -> float:
     """By what share the losses allow a knob's part to be larger or smaller than the model says, as a deviation."""
     if not (size := (part := part - part.mean()) @ part) > 0:
         return 0.0
@@ -82,17 +81,15 @@ def _doubt(part: Floats, errors: Floats) -> float:
     return float(np.hypot(noise, part @ errors) / size)
 
 
-def _rise(by_context: Floats, doubt: float) -> Rise:
+def _rise(by_context: Floats, unsure: float) -> Rise:
     value = max(float(by_context.mean()), 0.0)
-    margin = 2 * math.hypot(value * doubt, by_context.std() / math.sqrt(len(by_context)))
+    margin = 2 * math.hypot(value * unsure, by_context.std() / math.sqrt(len(by_context)))
     return Rise(value, max(value - margin, 0.0), value + margin)
 
 
 def _goes_with(part: Floats, losses: Floats) -> bool:
-    """Ranks and a clip keep a few freak rounds from deciding."""
-    if not np.ptp(part := part.clip(*np.sort(part)[[FREAKS, -1 - FREAKS]])):
-        return False
-    return bool(np.corrcoef(part, stats.rankdata(losses))[0, 1] * len(part) ** 0.5 > _CERTAIN)
+    """Ranks keep a few freak rounds from deciding."""
+    return bool(np.ptp(part) and np.ptp(losses) and stats.spearmanr(part, losses)[0] * len(part) ** 0.5 > _CERTAIN)
 
 
 def _with(actions: Floats, place: int, values: Floats | float) -> Floats:
@@ -103,5 +100,8 @@ def _with(actions: Floats, place: int, values: Floats | float) -> Floats:
 
 def _greedy(player: AutoPlayer, contexts: Floats) -> Floats:
     return np.array(
-        [dial.knob.scale.all_to_unit(own) for dial, own in zip(player.dials, player.greedy(contexts), strict=True)]
+        [
+            policy.knob.scale.all_to_unit(own)
+            for policy, own in zip(player.policies, player.greedy(contexts), strict=True)
+        ]
     )

@@ -7,11 +7,11 @@ from typing import Any, Protocol, Self
 
 from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.core.scales import Range
-from pbco_dist.learners.auto.dial import Dial
+from pbco_dist.learners.auto.distributions import ActionDistribution, Histogram
 from pbco_dist.learners.auto.history import Plays
-from pbco_dist.learners.auto.lottery import Histogram, Lottery
+from pbco_dist.learners.auto.knob_policy import KnobPolicy
 
-Lotteries = Generator[Lottery | Histogram, float, None]
+Distributions = Generator[ActionDistribution | Histogram, float, None]
 
 
 class Model(Protocol):
@@ -21,18 +21,22 @@ class Model(Protocol):
     def first_number(self) -> float:
         """Rounds before this are out of date."""
 
-    def lotteries(self, dials: Sequence[Dial], x: Floats, bounds: Sequence[Range]) -> Lotteries:
+    def distributions(self, policies: Sequence[KnobPolicy], x: Floats, bounds: Sequence[Range]) -> Distributions:
         """How to draw each knob in turn, within its bounds. It is sent the number that was drawn for each."""
 
     def greedy(
-        self, dials: Sequence[Dial], contexts: Floats, bounds: Sequence[Range], choose: Callable[[int, Floats], Floats]
+        self,
+        policies: Sequence[KnobPolicy],
+        contexts: Floats,
+        bounds: Sequence[Range],
+        choose: Callable[[int, Floats], Floats],
     ) -> Floats:
         """By knob and context. `choose` makes a knob's numbers of its ideals, and the later knobs follow those."""
 
-    def excess(self, dials: Sequence[Dial], plays: Plays, contexts: Floats, actions: Floats) -> Floats:
+    def excess(self, policies: Sequence[KnobPolicy], plays: Plays, contexts: Floats, actions: Floats) -> Floats:
         """The part of the mean loss that depends on the actions. It was fitted to rounds like `plays`."""
 
-    def errors(self, dials: Sequence[Dial], plays: Plays, is_label: Ints) -> Floats:
+    def errors(self, policies: Sequence[KnobPolicy], plays: Plays, is_label: Ints) -> Floats:
         """What it leaves unexplained of each loss."""
 
     def as_data(self) -> dict[str, Any]: ...
@@ -51,8 +55,8 @@ class Watched(Model, Protocol):
     @property
     def is_fitted(self) -> bool: ...
 
-    def surprises(self, dials: Sequence[Dial], plays: Plays) -> tuple[Floats, Floats, Floats]:
+    def surprises(self, policies: Sequence[KnobPolicy], plays: Plays) -> tuple[Floats, Floats, Floats]:
         """Each loss less the expected one, the deviation of that, and the action's regret, all in one unit."""
 
-    def restarted(self, dials: Sequence[Dial], number: float) -> Self:
+    def restarted(self, policies: Sequence[KnobPolicy], number: float) -> Self:
         """It keeps only its policy, and learns from the rounds from `number` on."""

@@ -11,12 +11,12 @@ import numpy as np
 
 from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.core.threads import one_quiet_thread
-from pbco_dist.learners.auto import belief, chain, change
+from pbco_dist.learners.auto import belief, chain, change, refitting
 from pbco_dist.learners.auto.baseline import BLOCK
 from pbco_dist.learners.auto.belief import Belief
 from pbco_dist.learners.auto.chain import Chain
-from pbco_dist.learners.auto.dial import FIRST_REFIT, NARROWEST, WIDEST, Link
 from pbco_dist.learners.auto.history import Plays
+from pbco_dist.learners.auto.knob_policy import FIRST_REFIT, NARROWEST, WIDEST, ConditionalModel
 from pbco_dist.learners.auto.playing import AutoPlayer
 from pbco_dist.offpolicy import seen
 from pbco_dist.offpolicy.behaviour import Behaviour
@@ -41,7 +41,7 @@ _EDGE, _MOST_BEYOND = 0.005, 0.05  # the log's support ends at these quantiles, 
 
 class _Thinner:
     def __init__(self, player: AutoPlayer, log: Log, played: list[Behaviour]) -> None:
-        self._log, self._played, self._dials = log, played, player.dials
+        self._log, self._played, self._dials = log, played, player.policies
         self.actions = np.array([own.actions for own in played])
         self._numbers, self._luck = (
             _numbers(player, len(log.losses)),
@@ -51,13 +51,20 @@ class _Thinner:
     def rows(self, around: Chain, most: int) -> Floats:
         """For the history, from a sample of at most so many rounds."""
         rows = slice(None, None, -(-len(self._numbers) // most))
-        hinted = around.hinted(self._dials, np.ascontiguousarray(self._log.contexts[rows]), self.actions[:, rows])
-        found = [self._near(k, link, around.contexts_of(k, hinted), rows) for k, link in enumerate(around.links)]
-        mirrors, deviations, is_kept = (np.array(own) for own in zip(*found, strict=True))
-        return self._table(rows, mirrors, np.maximum(deviations, NARROWEST) * is_kept)[is_kept.any(axis=0)]
+        conditioned = around.conditioned(
+            self._dials, np.ascontiguousarray(self._log.contexts[rows]), self.actions[:, rows]
+        )
+        found = [
+            self._near(k, conditional, around.contexts_of(k, conditioned), rows)
+            for k, conditional in enumerate(around.conditionals)
+        ]
+        antithetics, deviations, is_kept = (np.array(own) for own in zip(*found, strict=True))
+        return self._table(rows, antithetics, np.maximum(deviations, NARROWEST) * is_kept)[is_kept.any(axis=0)]
 
-    def _near(self, place: int, around: Link, contexts: Floats, rows: slice) -> tuple[Floats, Floats, np.ndarray]:
-        """One knob's mirrors and deviations, and which rounds it keeps. Labels need no thinning."""
+    def _near(
+        self, place: int, around: ConditionalModel, contexts: Floats, rows: slice
+    ) -> tuple[Floats, Floats, np.ndarray]:
+        """One knob's antithetics and deviations, and which rounds it keeps. Labels need no thinning."""
         played, actions = self._played[place], self.actions[place, rows]
         explores = played.explores[rows] | ~played.explores.any()
         if not isinstance(around, Belief):
@@ -66,21 +73,23 @@ class _Thinner:
         centres = ideals.clip(played.centres[rows] - reach, played.centres[rows] + reach)
         own = played.deviation * played.spreads[rows] / played.spreads.mean() + NARROWEST
         near = np.maximum(_OF_OWN * around.shape.unit * widths, _OF_LOG * own)
-        mirrors = 2 * centres - actions
-        symmetry = np.minimum((played.heights(mirrors, rows) + 1) / (played.heights(actions, rows) + 1), 1)
+        antithetics = 2 * centres - actions
+        symmetry = np.minimum((played.heights(antithetics, rows) + 1) / (played.heights(actions, rows) + 1), 1)
         is_kept = self._luck[place, rows] < symmetry * np.exp(-(((actions - centres) / near) ** 2) / 2)
-        return mirrors, np.minimum(near, own), is_kept & explores
+        return antithetics, np.minimum(near, own), is_kept & explores
 
     def replayed(self) -> Floats:
         """Rounds that its own copies played look like its own already."""
         centres, spreads = (np.array([getattr(own, name) for own in self._played]) for name in ("centres", "spreads"))
         is_far = np.abs(self.actions - centres) > _FAR * spreads
-        mirrors = np.where(is_far, 1 - self.actions, centres - (self.actions - centres))
-        return self._table(slice(None), mirrors, np.where(is_far, WIDEST, spreads * np.sqrt(np.pi / 2)).clip(NARROWEST))
+        antithetics = np.where(is_far, 1 - self.actions, centres - (self.actions - centres))
+        return self._table(
+            slice(None), antithetics, np.where(is_far, WIDEST, spreads * np.sqrt(np.pi / 2)).clip(NARROWEST)
+        )
 
-    def _table(self, rows: slice, mirrors: Floats, deviations: Floats) -> Floats:
+    def _table(self, rows: slice, antithetics: Floats, deviations: Floats) -> Floats:
         told = self._log.losses[rows], self._log.contexts[rows]
-        return Plays(self._numbers[rows], self.actions[:, rows], mirrors.clip(0, 1), deviations, *told).as_rows()
+        return Plays(self._numbers[rows], self.actions[:, rows], antithetics.clip(0, 1), deviations, *told).as_rows()
 
 
 def _numbers(player: AutoPlayer, count: int) -> Floats:
@@ -88,7 +97,9 @@ def _numbers(player: AutoPlayer, count: int) -> Floats:
 
 
 def _in_unit_range(player: AutoPlayer, log: Log) -> Floats:
-    return np.array([dial.knob.scale.all_to_unit(own) for dial, own in zip(player.dials, log.actions.T, strict=True)])
+    return np.array(
+        [policy.knob.scale.all_to_unit(own) for policy, own in zip(player.policies, log.actions.T, strict=True)]
+    )
 
 
 def _add_whole(player: AutoPlayer, log: Log) -> None:
@@ -108,13 +119,13 @@ def most_rounds(width: int) -> int:
 
 def guesses(player: AutoPlayer, log: Log) -> list[Floats | None]:
     """By knob: where its own copies would have centred their values, if the log's lie about as near as theirs would."""
-    found: list[Floats | None] = [None] * len(player.dials)
+    found: list[Floats | None] = [None] * len(player.policies)
     if isinstance(model := player.model, Chain) and player.observed >= FIRST_REFIT:
-        hinted = model.hinted(player.dials, log.contexts, played := _in_unit_range(player, log))
-        for place, link in enumerate(model.links):
-            if isinstance(link, Belief):
-                ideals, _, widths = link.aim(model.contexts_of(place, hinted))
-                if np.median(np.abs(played[place] - ideals.clip(0, 1)) / widths) < 2 * link.shape.unit:
+        conditioned = model.conditioned(player.policies, log.contexts, played := _in_unit_range(player, log))
+        for place, conditional in enumerate(model.conditionals):
+            if isinstance(conditional, Belief):
+                ideals, _, widths = conditional.aim(model.contexts_of(place, conditioned))
+                if np.median(np.abs(played[place] - ideals.clip(0, 1)) / widths) < 2 * conditional.shape.unit:
                     found[place] = ideals.clip(0, 1)
     return found
 
@@ -129,16 +140,16 @@ def learn(player: AutoPlayer, reviewed: Review) -> None:
 @one_quiet_thread()
 def _learn(player: AutoPlayer, reviewed: Review) -> None:
     count, is_first = len(reviewed.log.losses), player.observed < FIRST_REFIT
-    for dial, own in zip(player.dials, reviewed.knobs, strict=True):
-        levels, keeps_levels = own.knob.levels, is_first or dial.levels
-        dial.levels = sorted({*dial.levels, *levels.tolist()}) if levels is not None and keeps_levels else []
-    if player.takes_whole(_in_unit_range(player, reviewed.log)):
+    for policy, own in zip(player.policies, reviewed.knobs, strict=True):
+        levels, keeps_levels = own.knob.levels, is_first or policy.levels
+        policy.levels = sorted({*policy.levels, *levels.tolist()}) if levels is not None and keeps_levels else []
+    if refitting.takes_whole(player, _in_unit_range(player, reviewed.log)):
         _add_whole(player, reviewed.log)
         player.logged = player.observed
         return
     explores = np.any([own.behaviour.explores for own in reviewed.knobs], axis=0)
     reviewed = reviewed.take(np.flatnonzero(explores | ~explores.any())[-most_rounds(reviewed.log.contexts.shape[1]) :])
-    log, found, is_enough = reviewed.log, player.chain(), len(reviewed.log.losses) >= FIRST_REFIT
+    log, found, is_enough = reviewed.log, refitting.as_chain(player), len(reviewed.log.losses) >= FIRST_REFIT
     played = [  # any draw that rounds to the action could have played it
         replace(own.behaviour, actions=player.rng.uniform(*own.knob.cells(own.log.actions)))
         if own.knob.is_stepped
@@ -148,14 +159,16 @@ def _learn(player: AutoPlayer, reviewed: Review) -> None:
     player.history.widen(log.contexts.shape[1])
     thinner = _Thinner(player, log, played)
     player.count, player.observed = player.count + count, player.observed + count
-    if found.is_fitted and all(own.is_guessed or dial.size for dial, own in zip(player.dials, played, strict=True)):
+    if found.is_fitted and all(
+        own.is_guessed or policy.size for policy, own in zip(player.policies, played, strict=True)
+    ):
         found, rows = _replay(player, found, thinner.replayed())
     else:
-        if len(played) == 1 and 0 < len(player.dials[0].levels) <= _FEW_LEVELS and is_enough:
+        if len(played) == 1 and 0 < len(player.policies[0].levels) <= _FEW_LEVELS and is_enough:
             found = Chain((_best_levels(player, rows := thinner.replayed()),))
         else:
             deviations = [min(max(own.deviation, _LEAST_DEVIATION), WIDEST) for own in played]
-            if is_enough and not any(link.loss_unit for link in found.links):
+            if is_enough and not any(conditional.loss_unit for conditional in found.conditionals):
                 found = _following(player, found, log, thinner.actions, [own.centres for own in played], deviations)
             widest = np.maximum(_WIDENING * np.array(deviations), _deviations(found)).clip(0, WIDEST)
             found, rows = _settle(player, found, thinner, widest.tolist())
@@ -167,7 +180,7 @@ def _learn(player: AutoPlayer, reviewed: Review) -> None:
 
 
 def _deviations(found: Chain) -> list[float]:
-    return [link.shape.unit if isinstance(link, Belief) else 0.0 for link in found.links]
+    return [conditional.shape.unit if isinstance(conditional, Belief) else 0.0 for conditional in found.conditionals]
 
 
 def _following(
@@ -175,13 +188,13 @@ def _following(
 ) -> Chain:
     """Each knob that is a number plays around its `centres`, if it has any, and knows nothing of the loss."""
 
-    def make(place: int, contexts: Floats, is_label: Ints) -> Link:
-        if player.dials[place].size or (own := centres[place]) is None:
-            return old.links[place]
+    def make(place: int, contexts: Floats, is_label: Ints) -> ConditionalModel:
+        if player.policies[place].size or (own := centres[place]) is None:
+            return old.conditionals[place]
         found = plain.additive_fit(design := Design(contexts, is_label), own)
         return belief.following(design.knots, found.table, found.intercept, deviations[place])
 
-    return chain.built(player.dials, log.contexts, player.label_flags(log.contexts), actions, make)
+    return chain.built(player.policies, log.contexts, player.label_flags(log.contexts), actions, make)
 
 
 def _settle(player: AutoPlayer, found: Chain, thinner: _Thinner, widest: list[float]) -> tuple[Chain, Floats]:
@@ -193,15 +206,15 @@ def _settle(player: AutoPlayer, found: Chain, thinner: _Thinner, widest: list[fl
         for _ in range(refits):
             rows = thinner.rows(found, size)
             plays = player.plays(np.vstack([own[:: 1 + len(own) // size], rows]))
-            found = player.refitted(found.with_numbers(rows_at_trees=0), plays, parts, widest)
+            found = refitting.refitted_chain(player, found.with_numbers(rows_at_trees=0), plays, parts, widest)
     return found, rows
 
 
 def _best_levels(player: AutoPlayer, rows: Floats) -> Belief:
     """So few levels show no shape, so each gets its own model of the loss."""
-    rounds, (dial,) = player.plays(np.vstack([player.history.in_order(), rows])).knob(0), player.dials
+    rounds, (policy,) = player.plays(np.vstack([player.history.in_order(), rows])).knob(0), player.policies
     design = Design(rounds.contexts, player.label_flags(rounds.contexts))
-    levels, played = np.unique(dial.knob.on(np.array(dial.levels)).rounded(rounds.actions), return_inverse=True)
+    levels, played = np.unique(policy.knob.on(np.array(policy.levels)).rounded(rounds.actions), return_inverse=True)
     means = [plain.additive_fit(design, rounds.losses, played == own).fitted for own in range(len(levels))]
     best = plain.additive_fit(design, levels[np.argmin(means, axis=0)])
     return belief.following(design.knots, best.table, best.intercept, WIDEST * np.ptp(levels) / len(levels) + NARROWEST)
@@ -209,12 +222,12 @@ def _best_levels(player: AutoPlayer, rows: Floats) -> Belief:
 
 def _within_support(player: AutoPlayer, found: Chain, reviewed: Review, actions: Floats) -> Chain:
     """A policy that leaves the log's actions behind in many contexts is drawn back to where the log did best."""
-    hinted = found.hinted(player.dials, reviewed.log.contexts, actions)
+    conditioned = found.conditioned(player.policies, reviewed.log.contexts, actions)
     centres: list[Floats | None] = []
-    for place, (link, own) in enumerate(zip(found.links, reviewed.knobs, strict=True)):
-        ideals = link.greedy(found.contexts_of(place, hinted)).clip(0, 1)
+    for place, (conditional, own) in enumerate(zip(found.conditionals, reviewed.knobs, strict=True)):
+        ideals = conditional.greedy(found.contexts_of(place, conditioned)).clip(0, 1)
         inside = None if own.knob.is_stepped else _drawn_back(ideals, own)
-        # Once a knob has moved, its hints have, and so the later knobs are fitted to them anew.
+        # Once a knob has moved, its conditioning features have, and so the later knobs are fitted to them anew.
         centres.append(ideals if inside is None and any(own is not None for own in centres) else inside)
     return _following(player, found, reviewed.log, actions, centres, _deviations(found))
 
@@ -241,13 +254,16 @@ def _replay(player: AutoPlayer, found: Chain, rows: Floats) -> tuple[Chain, Floa
     Copies change their exploration only once a log, so here a jump in a small part of the contexts is enough.
     """
     late = player.plays(rows[-max(len(rows) // 4, BLOCK) :])
-    (surprises, deviations, _), is_near = found.surprises(player.dials, late), (late.deviations != WIDEST).all(axis=0)
+    (surprises, deviations, _), is_near = (
+        found.surprises(player.policies, late),
+        (late.deviations != WIDEST).all(axis=0),
+    )
     if player.options.parts.forgetting and (count := np.count_nonzero(is_near)) >= BLOCK:
         share = min(_JUMPED + 1 / np.sqrt(count), 0.5)
         if change.has_jumped(surprises[is_near], deviations[is_near], 0.0, share):
-            return found.restarted(player.dials, player.count + 1.0), rows[:0]
+            return found.restarted(player.policies, player.count + 1.0), rows[:0]
     history, before = np.vstack([player.history.in_order(), rows]), found.last_number
     for _ in range(_REPLAYS):
         plays = player.plays(history[history[:, 0] >= found.first_number])
-        found = player.refitted(found.with_numbers(last_number=before), plays)
+        found = refitting.refitted_chain(player, found.with_numbers(last_number=before), plays)
     return found, rows

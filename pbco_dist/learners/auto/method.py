@@ -11,11 +11,11 @@ import numpy as np
 
 from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.learners.auto import baseline, change, exploration, ideal, noise_scale, search
-from pbco_dist.learners.auto.belief import Aims, Baseline, Belief, even_doubts
+from pbco_dist.learners.auto.belief import Aims, Baseline, Belief, even_uncertainty
+from pbco_dist.learners.auto.compiled import MARGIN, Policy, Uncertainty
 from pbco_dist.learners.auto.groups import Groups
 from pbco_dist.learners.auto.history import Rounds
 from pbco_dist.learners.auto.ideal import Steps
-from pbco_dist.learners.auto.kernels import MARGIN, Doubts, Policy
 from pbco_dist.regression import additive, shape, trees
 from pbco_dist.regression.additive import Additive
 from pbco_dist.regression.design import SAMPLE, Design, sampled
@@ -23,7 +23,7 @@ from pbco_dist.regression.kernels import Forest
 from pbco_dist.regression.shape import Shape, Spots
 
 _ROWS_FOR_CURVES, _ROWS_FOR_SCALE, ROWS_FOR_TREES = 100, 500, 1000
-FREAKS = 3  # so many of the largest losses, and of the smallest, count as the next one: they may be freaks
+_CAPPED = 3  # so many of the largest losses, and of the smallest, count as the next one: they may be freaks
 _TRUSTED = 0.5  # a round with less trust proves nothing of a far action
 _NEARBY = 0.2  # of the action range
 
@@ -57,7 +57,7 @@ class Setup(NamedTuple):
     former: Floats = np.empty((0, 0))  # the rounds' contexts as the old model knows them
     trust: Floats | float = 1.0  # each round's weight
     others: Floats | float = 0.0  # the other knobs' regrets, which were taken off the losses
-    hints: int = 0  # how many of the contexts' first columns are earlier knobs' distances from their ideals
+    conditioning: int = 0  # how many of the contexts' first columns are earlier knobs' distances from their ideals
     knobs: int = 1
 
 
@@ -95,18 +95,18 @@ class _Fit(NamedTuple):
 def refit(old: Belief, rounds: Rounds, is_label: Ints, parts: Parts, limits: Limits, setup: Setup) -> Belief:
     losses, count = capped(rounds.losses), len(rounds.losses)
     if not np.ptp(losses) > 1e-150:  # nothing to go by, so it looks further
-        far = even_doubts(old.policy.knots, float(parts.search and limits.reach >= 1))
-        return old._replace(shape=shape.flat(min(2 * old.shape.unit, limits.widest)), doubts=far, rows=count)
+        far = even_uncertainty(old.policy.knots, float(parts.search and limits.reach >= 1))
+        return old._replace(shape=shape.flat(min(2 * old.shape.unit, limits.widest)), uncertainty=far, rows=count)
     origin = float(losses.mean())
     unit = float(np.abs(losses - origin).mean())
     design, curves = Design(rounds.contexts, is_label), parts.curves and count >= _ROWS_FOR_CURVES
     fit = _carry_over(old, rounds._replace(losses=(losses - origin) / unit), design, origin, unit, setup)
 
     # 1. What the action does not explain: the time, the size of the noise, and the context. The noise that other
-    # knobs' draws cause says nothing of this one's stakes, so their hints are left out of the scale.
+    # knobs' draws cause says nothing of this one's stakes, so their features are left out of the scale.
     fit = _fit_shape(_fit_levels(fit) if parts.baseline and old.loss_unit else fit)
     fit, log_scale, stretch = _fit_scale(
-        fit, design.without(setup.hints), old.policy.stretch, parts.noise_scale, curves
+        fit, design.without(setup.conditioning), old.policy.stretch, parts.noise_scale, curves
     )
     fit, by_context = _fit_baseline(fit, parts.baseline, curves)
     fit = _fit_shape(fit)
@@ -136,7 +136,7 @@ def refit(old: Belief, rounds: Rounds, is_label: Ints, parts: Parts, limits: Lim
         rise *= rise > 2 * harmless
 
     # 3. The new ideal: a step downhill, or a leap to a far action that has proved better.
-    groups, downhill, gaps = Groups.of(design, setup.hints), ideal.damped(steps, fit.aims), None
+    groups, downhill, gaps = Groups.of(design, setup.conditioning), ideal.damped(steps, fit.aims), None
     if parts.search:
         rows = np.flatnonzero(fit.trust > _TRUSTED) if np.ndim(fit.trust) else slice(None)
         told = before, rounds.actions, fit.heights, fit.baselines / fit.aims.scales, residuals
@@ -154,15 +154,15 @@ def refit(old: Belief, rounds: Rounds, is_label: Ints, parts: Parts, limits: Lim
     near = exploration.choose(fit.shape, min(freedom / count, 1.0), rise, limits.narrowest, limits.widest)
     near = near._replace(offset=near.offset * share)
     played, after = fit.shape.moved(near.offset, near.deviation), fit.aims.ideals + near.offset * fit.aims.widths
-    unsure = exploration.doubts(groups, after, after - before, steps.weights, near.deviation * fit.aims.widths)
+    unsure = exploration.uncertainty(groups, after, after - before, steps.weights, near.deviation * fit.aims.widths)
     size = float(np.abs(losses[count // 2 :]).mean()) / unit
-    hopes = search.plan(gaps, groups, after, played, size, limits.reach, setup.knobs) if gaps else None
-    doubts = Doubts(unsure, *(hopes or even_doubts(design.knots)[1:]))
-    doubts.near[: setup.hints] = doubts.far[: setup.hints] = 0  # a hint makes no groups
+    far_probabilities = search.plan(gaps, groups, after, played, size, limits.reach, setup.knobs) if gaps else None
+    uncertainty = Uncertainty(unsure, *(far_probabilities or even_uncertainty(design.knots)[1:]))
+    uncertainty.near[: setup.conditioning] = uncertainty.far[: setup.conditioning] = 0  # they make no groups
 
     scale = log_scale.intercept, float(log_scale.fitted.min()), float(log_scale.fitted.max()), stretch
     policy = Policy(design.knots, found.table, log_scale.table, forest, found.intercept, *scale, near.offset)
-    return Belief(policy, by_context, played, doubts, near.lean, origin, unit, count)._replace(
+    return Belief(policy, by_context, played, uncertainty, near.lean, origin, unit, count)._replace(
         rows_at_trees=count if tries_trees else tried_at,
         first_number=max(old.first_number, float(rounds.numbers[outdated])),
         last_number=float(rounds.numbers[-1]),
@@ -173,7 +173,7 @@ def refit(old: Belief, rounds: Rounds, is_label: Ints, parts: Parts, limits: Lim
 
 def capped(losses: Floats, leeway: float = 0.0) -> Floats:
     """A loss within `leeway` spans of the others is no freak. Nor is one that comes twice alike, unless absurd."""
-    most = min(FREAKS, len(losses) // 16)
+    most = min(_CAPPED, len(losses) // 16)
     ordered = np.sort(losses)
     low, high = ordered[[most, -1 - most]]
     if not low < high:
@@ -202,7 +202,7 @@ def _carry_over(old: Belief, rounds: Rounds, design: Design, origin: float, unit
 
 def _relevance(rounds: Rounds, ideals: Floats) -> Floats:
     """Rounds that were played around another dip say little of this one."""
-    off_centre = ((rounds.actions + rounds.mirrors) / 2 - ideals) / np.maximum(rounds.deviations, _NEARBY)
+    off_centre = ((rounds.actions + rounds.antithetics) / 2 - ideals) / np.maximum(rounds.deviations, _NEARBY)
     return 1 / (1 + (off_centre**2) ** 2)
 
 
@@ -215,7 +215,7 @@ def _fit_levels(fit: _Fit) -> _Fit:
 def _fit_shape(fit: _Fit) -> _Fit:
     """A round that was centred far from the present ideal counts less: only its draw was random, not its centre."""
     rounds = fit.rounds
-    off_centre = ((rounds.actions + rounds.mirrors) / 2 - fit.aims.ideals) / rounds.deviations
+    off_centre = ((rounds.actions + rounds.antithetics) / 2 - fit.aims.ideals) / rounds.deviations
     found = shape.refit(fit.shape, fit.spots, fit.heights, fit.trust / (1 + off_centre**2))
     # It is kept at 0 where the action is the ideal, so that a change of the scale leaves the baseline true.
     height = found.means[len(shape.NODES) // 2]

@@ -20,10 +20,10 @@ from scipy import linalg, optimize, special
 from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.core.scales import Range
 from pbco_dist.core.threads import one_quiet_thread
-from pbco_dist.learners.auto.dial import Dial
+from pbco_dist.learners.auto.distributions import ActionDistribution, within
 from pbco_dist.learners.auto.history import Plays
-from pbco_dist.learners.auto.interface import Lotteries
-from pbco_dist.learners.auto.lottery import Lottery, within
+from pbco_dist.learners.auto.interface import Distributions
+from pbco_dist.learners.auto.knob_policy import KnobPolicy
 from pbco_dist.regression import kernels, plain
 from pbco_dist.regression.design import Design, places_of
 
@@ -207,40 +207,44 @@ class Process:
         variances = covariance.diagonal() - 2 * covariance @ rivals + rivals @ covariance @ rivals
         return means, np.sqrt(np.maximum(variances, 1e-12))
 
-    def lottery(
+    def distribution(
         self, context: Floats, action: Floats, place: int, low: float, high: float, rounded: Callable[[Floats], Floats]
-    ) -> Lottery:
+    ) -> ActionDistribution:
         """For one knob of an action. Its values from `low` to `high` are likely where the loss could be lowest."""
         grid = self._grid(place, low, high)
         means, deviations = self.posterior(context, _varied(action, place, rounded(grid)))
         bounds = means - _OPTIMISM * deviations
-        chances = special.softmax(-bounds / (_BLUR * deviations[bounds.argmin()]))
+        probabilities = special.softmax(-bounds / (_BLUR * deviations[bounds.argmin()]))
         half = max((high - low) / max(len(grid) - 1, 1), 1e-12) / 2
-        return Lottery(0.5, 1.0, chances.tolist(), 1.0, low - half, high + half)
+        return ActionDistribution(0.5, 1.0, probabilities.tolist(), 1.0, low - half, high + half)
 
-    def lotteries(self, dials: Sequence[Dial], x: Floats, bounds: Sequence[Range]) -> Lotteries:
+    def distributions(self, policies: Sequence[KnobPolicy], x: Floats, bounds: Sequence[Range]) -> Distributions:
         with one_quiet_thread():
-            action = self.best(x[None])[0] if dials[1:] or dials[0].initial is not None else np.zeros(1)
-        for place, (dial, (low, high)) in enumerate(zip(dials, bounds, strict=True)):
-            if (reach := 2 * dial.cap) < 1 and not dial.size:
+            action = self.best(x[None])[0] if policies[1:] or policies[0].initial is not None else np.zeros(1)
+        for place, (policy, (low, high)) in enumerate(zip(policies, bounds, strict=True)):
+            if (reach := 2 * policy.cap) < 1 and not policy.size:
                 centre = within(float(action[place]), low, high)
-                reach = max(reach, dial.knob.gap(centre))
+                reach = max(reach, policy.knob.gap(centre))
                 low, high = max(low, centre - reach), min(high, centre + reach)
             with one_quiet_thread():
-                lottery = self.lottery(x, action, place, low, high, dial.knob.rounded)
-            action[place] = dial.knob.scale.to_unit((yield lottery))
+                distribution = self.distribution(x, action, place, low, high, policy.knob.rounded)
+            action[place] = policy.knob.scale.to_unit((yield distribution))
 
     def greedy(
-        self, dials: Sequence[Dial], contexts: Floats, bounds: Sequence[Range], choose: Callable[[int, Floats], Floats]
+        self,
+        policies: Sequence[KnobPolicy],
+        contexts: Floats,
+        bounds: Sequence[Range],
+        choose: Callable[[int, Floats], Floats],
     ) -> Floats:
         return np.array([choose(place, ideals) for place, ideals in enumerate(self.best(contexts).T)])
 
-    def excess(self, dials: Sequence[Dial], plays: Plays, contexts: Floats, actions: Floats) -> Floats:
+    def excess(self, policies: Sequence[KnobPolicy], plays: Plays, contexts: Floats, actions: Floats) -> Floats:
         rounds = zip(self.features(contexts), actions.T, strict=True)
         return plays.losses.std() * np.array([self.means(row, action[None])[0] for row, action in rounds])
 
-    def errors(self, dials: Sequence[Dial], plays: Plays, is_label: Ints) -> Floats:
-        rest = plays.losses - self.excess(dials, plays, plays.contexts, plays.actions)
+    def errors(self, policies: Sequence[KnobPolicy], plays: Plays, is_label: Ints) -> Floats:
+        rest = plays.losses - self.excess(policies, plays, plays.contexts, plays.actions)
         return rest - plain.additive_fit(Design(plays.contexts, is_label), rest).fitted
 
     def as_data(self) -> dict[str, Any]:

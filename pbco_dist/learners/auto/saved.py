@@ -7,12 +7,12 @@ import numpy as np
 
 from pbco_dist.core.jit import Floats
 from pbco_dist.core.knobs import Knob
-from pbco_dist.learners.auto.belief import BINS, Baseline, Belief, even_doubts, group_shape
+from pbco_dist.learners.auto.belief import BINS, Baseline, Belief, even_uncertainty, group_shape
+from pbco_dist.learners.auto.categorical import CategoricalModel
 from pbco_dist.learners.auto.chain import Chain
+from pbco_dist.learners.auto.compiled import Effects, Policy, Uncertainty
 from pbco_dist.learners.auto.joint.grid import Grid
 from pbco_dist.learners.auto.joint.model import Joint
-from pbco_dist.learners.auto.kernels import Doubts, Effects, Policy
-from pbco_dist.learners.auto.menu import Menu
 from pbco_dist.learners.auto.process import Process
 from pbco_dist.regression.kernels import Forest, Knots
 from pbco_dist.regression.shape import NODES, Shape
@@ -24,21 +24,23 @@ def from_data(state: dict[str, Any], knobs: Sequence[Knob]) -> Any:
         return Joint.of(Grid(knobs), state["joint"])
     if "process" in state:
         return Process(*state["process"])
-    return Chain(tuple(_menu(*own["menu"]) if "menu" in own else _belief(*own["belief"]) for own in state["chain"]))
+    return Chain(
+        tuple(_categorical(*own["menu"]) if "menu" in own else _belief(*own["belief"]) for own in state["chain"])
+    )
 
 
-def _menu(effects: list[Any], *rest: Any) -> Menu:
+def _categorical(effects: list[Any], *rest: Any) -> CategoricalModel:
     knots, tables, intercepts, forest = effects
-    return Menu(Effects(Knots(*knots), tables, intercepts, Forest(*forest)), *rest)
+    return CategoricalModel(Effects(Knots(*knots), tables, intercepts, Forest(*forest)), *rest)
 
 
-def _belief(policy: list[Any], baseline: list[Any], shape: list[Any], doubts: Any, *numbers: Any) -> Belief:
+def _belief(policy: list[Any], baseline: list[Any], shape: list[Any], uncertainty: Any, *numbers: Any) -> Belief:
     (knots, ideal, log_scale, forest, *constants), (unit, means, variances, seen, clarity) = policy, shape
     return Belief(
         Policy(Knots(*knots), ideal, log_scale, Forest(*forest), *map(float, constants)),
         Baseline(*baseline),
         Shape(unit, means, variances, tuple(seen), clarity),
-        Doubts(*doubts) if doubts else even_doubts(Knots(*knots)),
+        Uncertainty(*uncertainty) if uncertainty else even_uncertainty(Knots(*knots)),
         *numbers,
     )
 
@@ -53,26 +55,28 @@ def require_whole(model: Any, width: int, sizes: list[int]) -> None:
     elif isinstance(model, Process):
         is_whole = list(model.sizes) == sizes and _is_whole_process(model, width)
     else:
-        links = enumerate(zip(model.links, sizes, strict=True))
-        is_whole = all(_is_whole_link(link, width + place, size) for place, (link, size) in links)
+        conditionals = enumerate(zip(model.conditionals, sizes, strict=True))
+        is_whole = all(
+            _is_whole_conditional(conditional, width + place, size) for place, (conditional, size) in conditionals
+        )
     if not is_whole:
         raise ValueError("its sizes disagree")
 
 
-def _is_whole_link(link: Belief | Menu, width: int, size: int) -> bool:
-    if isinstance(link, Menu):
-        knots, tables, intercepts, forest = link.effects
+def _is_whole_conditional(conditional: Belief | CategoricalModel, width: int, size: int) -> bool:
+    if isinstance(conditional, CategoricalModel):
+        knots, tables, intercepts, forest = conditional.effects
         is_listed = intercepts.shape == (size,) == tables.shape[:1] and _are_floats(tables, intercepts)
-        return is_listed and _is_whole_regression(knots, [link.baseline, *tables], forest, width)
-    policy, groups = link.policy, group_shape(link.policy.knots)
+        return is_listed and _is_whole_regression(knots, [conditional.baseline, *tables], forest, width)
+    policy, groups = conditional.policy, group_shape(conditional.policy.knots)
     return (
         not size
         and _is_whole_regression(
-            policy.knots, [policy.ideal, policy.log_scale, link.baseline.table], policy.forest, width
+            policy.knots, [policy.ideal, policy.log_scale, conditional.baseline.table], policy.forest, width
         )
-        and _are_floats(*link.doubts)
-        and [own.shape for own in link.doubts] == [groups, (*groups, BINS), (BINS, BINS)]
-        and link.shape.means.shape == link.shape.variances.shape == NODES.shape
+        and _are_floats(*conditional.uncertainty)
+        and [own.shape for own in conditional.uncertainty] == [groups, (*groups, BINS), (BINS, BINS)]
+        and conditional.shape.means.shape == conditional.shape.variances.shape == NODES.shape
     )
 
 

@@ -91,19 +91,21 @@ def redirected(given: Steps, gaps: Gaps, groups: Groups, ideals: Floats) -> Step
 def plan(
     gaps: Gaps, groups: Groups, ideals: Floats, found: Shape, size: float, reach: float, knobs: int
 ) -> tuple[Floats, Floats]:
-    """The chance that each bin is better for each group, and how often a sure hope is tried: see `Doubts`.
+    """The `far` and the `allowance` of `Uncertainty`.
 
     `size` is that of the policy's loss. No bin further than `reach` from the policy is tried.
     The `knobs` share one budget.
     """
     scores, count = gaps.means / gaps.errors, len(ideals)
-    hopes = (np.hypot(scores, 1) + scores).clip(_SUREST) ** -3  # odds, with a heavy tail, as the errors may be wrong
+    far_probabilities = (np.hypot(scores, 1) + scores).clip(
+        _SUREST
+    ) ** -3  # odds, with a heavy tail, as the errors may be wrong
     apart = np.arange(BINS) - np.arange(BINS)[:, None]
     costs = np.maximum(found.spots(apart / BINS).read(found.means) - found.spots(np.zeros(1)).read(found.means), 0)
     costs += _ALIKE * gaps.spread
     is_open = (np.abs(apart) > 1) & (np.abs(apart) + 1 <= reach * BINS)
     rows = sampled(count, 256)
-    wishes = groups.take(rows).read(hopes).max(axis=1).clip(0, 1) * is_open[bins_of(ideals[rows])]
+    wishes = groups.take(rows).read(far_probabilities).max(axis=1).clip(0, 1) * is_open[bins_of(ideals[rows])]
     wanted = wishes.sum(axis=1).mean()
     budget = _BUDGET * min(size, gaps.spread) / math.sqrt(count) / knobs
-    return hopes, is_open * np.minimum(budget / (wanted * costs + 1e-300), 1.0)
+    return far_probabilities, is_open * np.minimum(budget / (wanted * costs + 1e-300), 1.0)

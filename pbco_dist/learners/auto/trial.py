@@ -24,7 +24,7 @@ class Retired:
     playing_from: int = 0  # the first of its own decisions, while it is being tried
     hits: int = 0
     misses: int = 0
-    is_level_tested: bool = False
+    level_test_at: int = 2 * BLOCK  # so many rounds after the jump, and whenever they have doubled
 
     def plays(self, number: int) -> bool:
         """If losses come late, it plays no more than it needs to be judged."""
@@ -45,5 +45,8 @@ class Retired:
 def is_only_the_level(surprises: Floats, deviations: Floats, regrets: Floats) -> bool:
     """Whether a model still tells how much worse the wide exploration is than its policy, whatever the level."""
     errors = np.abs(surprises - np.median(surprises))
-    is_telling = np.quantile(regrets, 0.75) - np.quantile(regrets, 0.25) > 2 * np.median(deviations)
+    costs = regrets.clip(max=np.quantile(regrets, 0.9))
+    costs -= costs.mean()
+    expected, shown = costs @ regrets, costs @ (regrets + surprises)
+    is_telling = shown > max(expected / 2, CERTAIN * np.linalg.norm(costs) * np.median(deviations))
     return bool(is_telling and np.mean(errors < 2 * deviations + np.abs(regrets) / 4) > 0.8)

@@ -10,14 +10,14 @@ import numpy as np
 from pbco_dist.core.jit import Floats, Ints
 from pbco_dist.core.scales import Range
 from pbco_dist.learners.auto.change import MISFIT
-from pbco_dist.learners.auto.dial import NEAR_INITIAL, Dial
+from pbco_dist.learners.auto.distributions import Histogram
 from pbco_dist.learners.auto.history import Plays
-from pbco_dist.learners.auto.interface import Lotteries
+from pbco_dist.learners.auto.interface import Distributions
 from pbco_dist.learners.auto.joint.cells import Warp
 from pbco_dist.learners.auto.joint.features import Features
 from pbco_dist.learners.auto.joint.grid import Grid, distinct
 from pbco_dist.learners.auto.joint.posterior import CANDIDATES, Effects
-from pbco_dist.learners.auto.lottery import Histogram
+from pbco_dist.learners.auto.knob_policy import NEAR_INITIAL, KnobPolicy
 from pbco_dist.regression.kernels import Knots
 
 _BUDGET = 1.0  # exploration costs at most this share of the gain over a random setting, divided by √rounds
@@ -79,17 +79,23 @@ class Joint:
         found[best] += 1 - found.sum()
         return found
 
-    def lotteries(self, dials: Sequence[Dial], x: Floats, bounds: Sequence[Range]) -> Lotteries:
+    def distributions(self, policies: Sequence[KnobPolicy], x: Floats, bounds: Sequence[Range]) -> Distributions:
         candidates, effects = self._within(bounds)
-        left = self.probabilities(self.features.at(x[None])[0], candidates, effects, min(dial.cap for dial in dials))
-        for dial, axis, levels in zip(dials, self.grid.axes, candidates.T, strict=True):
+        left = self.probabilities(
+            self.features.at(x[None])[0], candidates, effects, min(policy.cap for policy in policies)
+        )
+        for policy, axis, levels in zip(policies, self.grid.axes, candidates.T, strict=True):
             shares = np.bincount(levels, left, len(axis.centres))
             centres = axis.centres.tolist() if axis.is_exact else None
             number = yield Histogram(axis.edges.tolist(), (shares / shares.sum()).tolist(), centres)
-            left = left * (levels == axis.levels(dial.knob.scale.to_unit(number)))
+            left = left * (levels == axis.levels(policy.knob.scale.to_unit(number)))
 
     def greedy(
-        self, dials: Sequence[Dial], contexts: Floats, bounds: Sequence[Range], choose: Callable[[int, Floats], Floats]
+        self,
+        policies: Sequence[KnobPolicy],
+        contexts: Floats,
+        bounds: Sequence[Range],
+        choose: Callable[[int, Floats], Floats],
     ) -> Floats:
         candidates, effects = self._within(bounds)
         parts = np.split(contexts, range(4096, len(contexts), 4096))
@@ -100,21 +106,21 @@ class Joint:
         firsts, codes = distinct(settings := self.grid.settings(actions))
         return features @ self.levels + (features * self.effects.at(self.grid, settings[firsts])[codes]).sum(axis=1)
 
-    def excess(self, dials: Sequence[Dial], plays: Plays, contexts: Floats, actions: Floats) -> Floats:
+    def excess(self, policies: Sequence[KnobPolicy], plays: Plays, contexts: Floats, actions: Floats) -> Floats:
         features = self.features.at(contexts)
-        least = features @ self.levels + (features @ self._within([(0.0, 1.0)] * len(dials))[1]).min(axis=1)
+        least = features @ self.levels + (features @ self._within([(0.0, 1.0)] * len(policies))[1]).min(axis=1)
         return self.warp.undone(self._warped(features, actions)) - self.warp.undone(least)
 
-    def errors(self, dials: Sequence[Dial], plays: Plays, is_label: Ints) -> Floats:
+    def errors(self, policies: Sequence[KnobPolicy], plays: Plays, is_label: Ints) -> Floats:
         return plays.losses - self.warp.undone(self._warped(self.features.at(plays.contexts), plays.actions))
 
-    def surprises(self, dials: Sequence[Dial], plays: Plays) -> tuple[Floats, Floats, Floats]:
+    def surprises(self, policies: Sequence[KnobPolicy], plays: Plays) -> tuple[Floats, Floats, Floats]:
         features = self.features.at(plays.contexts)
         means, is_rare = (
             self._warped(features, plays.actions),
             ~features[:, 1 + len(self.features.columns) :].any(axis=1),
         )
-        least = features @ self.levels + (features @ self._within([(0.0, 1.0)] * len(dials))[1]).min(axis=1)
+        least = features @ self.levels + (features @ self._within([(0.0, 1.0)] * len(policies))[1]).min(axis=1)
         # Losses that repeat exactly have no noise, and a setting that was not played is known only roughly.
         is_new = ~(
             self.grid.correlations(self.effects.rates, self.grid.settings(plays.actions), self.effects.settings) == 1
@@ -122,8 +128,8 @@ class Joint:
         variances = self.variances[0] + is_rare * self.variances[1] + (self.stake * (MISFIT + is_new / 4)) ** 2
         return self.warp(plays.losses) - means, np.sqrt(variances), means - least
 
-    def restarted(self, dials: Sequence[Dial], number: float) -> "Joint":
-        fresh = start(self.grid, self.seed + int(number), min(dial.cap for dial in dials), self.candidates[0])
+    def restarted(self, policies: Sequence[KnobPolicy], number: float) -> "Joint":
+        fresh = start(self.grid, self.seed + int(number), min(policy.cap for policy in policies), self.candidates[0])
         return replace(fresh, first_number=number)
 
     def as_data(self) -> dict[str, Any]:

@@ -53,7 +53,7 @@ class Posterior:
 
     def candidates(self, features: Floats, earlier: Ints, reach: float, rng: np.random.Generator) -> Ints:
         """Settings that are good in some of the contexts with these `features`, or that may be. They are bred."""
-        grid, played, doubts = self._grid, self.effects.settings, self._doubts(features)
+        grid, played, uncertainty = self._grid, self.effects.settings, self._uncertainty(features)
         means = self.effects.at(grid, played) @ features.T
         best, kept, means, deviations = played[means.argmin(axis=0)], played[:0], means[:0], np.zeros(0)
         is_small = grid.sizes.prod(dtype=float) <= _BROOD
@@ -66,7 +66,7 @@ class Posterior:
             both = np.vstack([kept, grid.near(new, best, reach)])
             new = both[(firsts := distinct(both)[0])[firsts >= len(kept)]]
             kept, means = np.vstack([kept, new]), np.vstack([means, self.effects.at(grid, new) @ features.T])
-            gaps, deviations = (means - means.min(axis=0)).min(axis=1), np.append(deviations, doubts(new))
+            gaps, deviations = (means - means.min(axis=0)).min(axis=1), np.append(deviations, uncertainty(new))
             # Half of the places go by optimism, and a quarter each by the mean and by twice the optimism.
             ranks = [
                 cost * np.argsort(np.argsort(gaps - k * _OPTIMISM * deviations)) for k, cost in enumerate((2, 1, 2))
@@ -76,18 +76,18 @@ class Posterior:
             new = grid.changed(rng, kept[(len(kept) * rng.random(_BROOD) ** 3).astype(int)])
         return kept
 
-    def _doubts(self, features: Floats) -> Callable[[Ints], Floats]:
+    def _uncertainty(self, features: Floats) -> Callable[[Ints], Floats]:
         """Rough deviations of settings' effects, as if all contexts were one."""
         found, played, size = self._found, self.effects.settings, float((features**2 @ self._found.effects).mean())
         errors = found.misfit + found.noise / self._cells.counts + size - found.effects[0]
         noise = np.diag(1e-8 + 1 / (size * np.bincount(self._codes, 1 / errors.clip(1e-12))))
         factor = linalg.cholesky(self._similarity(played, played) + noise, lower=True, check_finite=False)
 
-        def doubts(settings: Ints) -> Floats:
+        def uncertainty(settings: Ints) -> Floats:
             known = linalg.solve_triangular(factor, self._similarity(played, settings), lower=True, check_finite=False)
             return np.sqrt(size * np.maximum(1 + found.roughness - (known**2).sum(axis=0), 0))
 
-        return doubts
+        return uncertainty
 
     def errors(self, candidates: Ints, rng: np.random.Generator) -> np.ndarray:
         """By feature, candidate and draw: a draw from the prior, less what cells drawn with it would have taught."""

@@ -26,37 +26,37 @@ def spread_out(count: int, place: int, knobs: int) -> float:
     return (0.5 + count / root ** (place + 1)) % 1
 
 
-class Lottery(NamedTuple):
-    """The bins split `low` to `high` evenly, and `share` is the sum of their chances. The Gaussian has the rest."""
+class ActionDistribution(NamedTuple):
+    """The bins split `low` to `high` evenly, and have the probability `share`. The Gaussian has the rest."""
 
     centre: float
     deviation: float
-    chances: list[float]
+    probabilities: list[float]
     share: float
     low: float = 0.0
     high: float = 1.0
 
     def draw(self, luck: float) -> tuple[float, float, float]:
-        """From a uniform number: a point, the point of the opposite draw, and the deviation of such points."""
+        """From a uniform number: a point, its antithetic from the opposite draw, and the deviation of points."""
         if luck >= self.share:
             away = self.deviation * _quantile(within((luck - self.share) / (1 - self.share), 1e-16, 1 - 1e-16))
             return self.centre + away, self.centre - away, self.deviation
-        sums = [0.0, *itertools.accumulate(self.chances)]
-        point, mirror, lower, upper = (
+        sums = [0.0, *itertools.accumulate(self.probabilities)]
+        point, antithetic, lower, upper = (
             self._in_bins(sums, own * sums[-1]) for own in (luck / self.share, 1 - luck / self.share, 0.16, 0.84)
         )
-        return point, mirror, max((upper - lower) / 2, 1e-12)
+        return point, antithetic, max((upper - lower) / 2, 1e-12)
 
     def _in_bins(self, sums: list[float], level: float) -> float:
         index = min(bisect.bisect_right(sums, level), bisect.bisect_left(sums, sums[-1])) - 1
         place = index + (level - sums[index]) / (sums[index + 1] - sums[index])
-        return self.low + (self.high - self.low) * place / len(self.chances)
+        return self.low + (self.high - self.low) * place / len(self.probabilities)
 
     def density(self, point: float) -> float:
-        centre, deviation, chances, share, low, high = self
-        z, per_bin = (point - centre) / deviation, len(chances) / (high - low)
+        centre, deviation, probabilities, share, low, high = self
+        z, per_bin = (point - centre) / deviation, len(probabilities) / (high - low)
         near = (1 - share) * math.exp(-z * z / 2) / (math.tau**0.5 * deviation)
-        return near + per_bin * chances[int(within((point - low) * per_bin, 0, len(chances) - 1))]
+        return near + per_bin * probabilities[int(within((point - low) * per_bin, 0, len(probabilities) - 1))]
 
     def between(self, low: float, high: float) -> float:
         """The probability of a point between these."""
@@ -65,36 +65,38 @@ class Lottery(NamedTuple):
         return min((1 - self.share) * near + self._below(high) - self._below(low), 1.0)
 
     def _below(self, point: float) -> float:
-        place = within((point - self.low) / (self.high - self.low), 0.0, 1.0) * len(self.chances)
-        index = min(int(place), len(self.chances) - 1)
-        return sum(self.chances[:index]) + (place - index) * self.chances[index]
+        place = within((point - self.low) / (self.high - self.low), 0.0, 1.0) * len(self.probabilities)
+        index = min(int(place), len(self.probabilities) - 1)
+        return sum(self.probabilities[:index]) + (place - index) * self.probabilities[index]
 
 
 class Histogram(NamedTuple):
     """Bins of any width. With `centres`, a bin stands for that one point."""
 
     edges: list[float]
-    chances: list[float]
+    probabilities: list[float]
     centres: list[float] | None
 
     def draw(self, luck: float) -> tuple[float, float, float]:
-        sums = [0.0, *itertools.accumulate(self.chances)]
-        point, mirror, lower, upper = (self._point(sums, level * sums[-1]) for level in (luck, 1 - luck, 0.16, 0.84))
-        return point, mirror, max(upper - lower, 1 / len(self.chances)) / 2
+        sums = [0.0, *itertools.accumulate(self.probabilities)]
+        point, antithetic, lower, upper = (
+            self._point(sums, level * sums[-1]) for level in (luck, 1 - luck, 0.16, 0.84)
+        )
+        return point, antithetic, max(upper - lower, 1 / len(self.probabilities)) / 2
 
     def _point(self, sums: list[float], level: float) -> float:
         index = min(bisect.bisect_right(sums, level), bisect.bisect_left(sums, sums[-1])) - 1
         if self.centres:
             return self.centres[index]
-        share = within((level - sums[index]) / self.chances[index], 1e-9, 1 - 1e-9)
+        share = within((level - sums[index]) / self.probabilities[index], 1e-9, 1 - 1e-9)
         return self.edges[index] + share * (self.edges[index + 1] - self.edges[index])
 
     def density(self, point: float) -> float:
-        index = bisect.bisect_right(self.edges, point, 1, len(self.chances)) - 1
-        return self.chances[index] / (self.edges[index + 1] - self.edges[index])
+        index = bisect.bisect_right(self.edges, point, 1, len(self.probabilities)) - 1
+        return self.probabilities[index] / (self.edges[index + 1] - self.edges[index])
 
     def between(self, low: float, high: float) -> float:
-        bins = zip(self.chances, self.edges, self.edges[1:], strict=False)
+        bins = zip(self.probabilities, self.edges, self.edges[1:], strict=False)
         overlaps = (
             chance * (min(high, top) - max(low, foot)) / (top - foot)
             for chance, foot, top in bins

@@ -1,4 +1,4 @@
-"""auto's compiled loops: its policy and its doubts for a context. regression/kernels.py explains the tables."""
+"""auto's compiled loops: its policy and its uncertainty for a context. regression/kernels.py explains the tables."""
 
 import math
 from typing import NamedTuple
@@ -22,12 +22,12 @@ class Policy(NamedTuple):
     offset: float = 0.0  # from the ideal to the greedy action, in widths
 
 
-class Doubts(NamedTuple):
+class Uncertainty(NamedTuple):
     """How unsure the policy is, by group. The tables have a row for each column, and a last one for everyone."""
 
     near: Floats  # by row and place: how far off the ideal may be
     far: Floats  # by row, place and bin of actions: the chance that the bin beats the policy
-    allowance: Floats  # by the ideal's bin and the action's: how often a sure hope is tried
+    allowance: Floats  # by the ideal's bin and the action's: how often a bin that is surely better is tried
 
 
 class Effects(NamedTuple):
@@ -62,24 +62,26 @@ def aim(policy: Policy, contexts: Floats, inputs: Floats, out: Floats) -> None:
 
 
 @jit
-def survey(policy: Policy, doubts: Doubts, context: Floats, inputs: Floats, out: Floats, chances: Floats) -> None:
-    """`aim` for one context. It adds the doubt about the ideal, and the sum of the far bins' `chances`."""
+def survey(
+    policy: Policy, uncertainty: Uncertainty, context: Floats, inputs: Floats, out: Floats, probabilities: Floats
+) -> None:
+    """`aim` for one context. It adds the uncertainty of the ideal, and the sum of the far bins' `probabilities`."""
     aim(policy, context, inputs, out)
-    d, bins = policy.knots.counts.size, chances.size
-    own, doubt = min(max(int(out[0, 0] * bins), 0), bins - 1), 0.0
-    chances[:] = 0.0
+    d, bins = policy.knots.counts.size, probabilities.size
+    own, unsure = min(max(int(out[0, 0] * bins), 0), bins - 1), 0.0
+    probabilities[:] = 0.0
     for j in range(d + 1):
         place = int(place_of(policy.knots, j, context[0, j])) if j < d else 0
-        doubt = max(doubt, doubts.near[j, place])
+        unsure = max(unsure, uncertainty.near[j, place])
         for k in range(bins):
-            chances[k] = max(chances[k], doubts.far[j, place, k])
+            probabilities[k] = max(probabilities[k], uncertainty.far[j, place, k])
     total = 0.0
     for k in range(bins):
-        chances[k] *= doubts.allowance[own, k]
-        total += chances[k]
+        probabilities[k] *= uncertainty.allowance[own, k]
+        total += probabilities[k]
     for k in range(bins):
-        chances[k] /= max(total, 1.0)
-    out[0, 3], out[0, 4] = doubt, min(total, 1.0)
+        probabilities[k] /= max(total, 1.0)
+    out[0, 3], out[0, 4] = unsure, min(total, 1.0)
 
 
 @jit

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pbco_dist.core.jit import Floats, Ints
-from pbco_dist.learners.auto import baseline, change, kernels
+from pbco_dist.learners.auto import baseline, change, compiled
+from pbco_dist.learners.auto.compiled import Effects
+from pbco_dist.learners.auto.distributions import ActionDistribution
 from pbco_dist.learners.auto.history import Rounds
-from pbco_dist.learners.auto.kernels import Effects
-from pbco_dist.learners.auto.lottery import Lottery
 from pbco_dist.learners.auto.method import ROWS_FOR_TREES, Parts, Setup, capped
 from pbco_dist.regression import plain, trees
 from pbco_dist.regression.design import Design, places_of, table_sums
@@ -22,12 +22,12 @@ from pbco_dist.regression.shape import Spots
 _BUDGET = 0.2  # with p parameters, n losses and noise of variance v, all other choices cost this times √(K·p·v/n)
 
 
-class Menu(NamedTuple):
+class CategoricalModel(NamedTuple):
     effects: Effects
     baseline: Floats  # a table
     intercept: float = 0.0
     noise: float = 1.0  # its deviation
-    boldness: float = math.inf  # a choice that seems worse by this much is tried about half as often as a tied one
+    temperature: float = math.inf  # a choice that seems worse by this much is tried about half as often as a tied one
     loss_origin: float = 0.0
     loss_unit: float = 0.0  # 0 until losses have differed
     rows: int = 0
@@ -38,7 +38,7 @@ class Menu(NamedTuple):
     def rated(self, contexts: Floats) -> Floats:
         """By context and choice."""
         out = np.empty((len(contexts), len(self.effects.intercepts)))
-        kernels.rate(self.effects, contexts, np.empty(len(self.baseline) + 1), out)
+        compiled.rate(self.effects, contexts, np.empty(len(self.baseline) + 1), out)
         return out
 
     def codes(self, actions: Floats) -> Ints:
@@ -59,29 +59,31 @@ class Menu(NamedTuple):
         means = self.loss_origin + self.loss_unit * shared + self.effect(contexts, actions)
         return means, np.full(len(actions), self.loss_unit * self.noise)
 
-    def restarted(self, number: float, widest: float) -> "Menu":
-        return self._replace(boldness=math.inf, rows=0, loss_unit=0.0, first_number=number)
+    def restarted(self, number: float, widest: float) -> "CategoricalModel":
+        return self._replace(temperature=math.inf, rows=0, loss_unit=0.0, first_number=number)
 
 
-def start(size: int, favourite: int = 0) -> Menu:
+def start(size: int, favourite: int = 0) -> CategoricalModel:
     table, none = np.zeros((0, 2)), np.zeros(0, np.int64)
     intercepts = 1e-9 * (np.arange(size) != favourite)
-    return Menu(Effects(Knots(table, none, none), np.zeros((size, 0, 2)), intercepts, trees.NO_FOREST), table)
+    return CategoricalModel(
+        Effects(Knots(table, none, none), np.zeros((size, 0, 2)), intercepts, trees.NO_FOREST), table
+    )
 
 
-def lottery(ratings: list[float], boldness: float, most: float) -> Lottery:
+def distribution(ratings: list[float], temperature: float, most: float) -> ActionDistribution:
     """All but the best choice get at most the chance `most` together."""
     least, size = min(ratings), len(ratings)
-    chances = [min(1 / (size + size * (own - least) / boldness), most / (size - 1)) for own in ratings]
-    chances[ratings.index(least)] += 1 - sum(chances)
+    probabilities = [min(1 / (size + size * (own - least) / temperature), most / (size - 1)) for own in ratings]
+    probabilities[ratings.index(least)] += 1 - sum(probabilities)
     half = 0.5 / (size - 1)
-    return Lottery(0.5, 1.0, chances, 1.0, -half, 1 + half)
+    return ActionDistribution(0.5, 1.0, probabilities, 1.0, -half, 1 + half)
 
 
-def refit(old: Menu, rounds: Rounds, is_label: Ints, parts: Parts, setup: Setup) -> Menu:
+def refit(old: CategoricalModel, rounds: Rounds, is_label: Ints, parts: Parts, setup: Setup) -> CategoricalModel:
     losses, count, size = capped(rounds.losses), len(rounds.losses), len(old.effects.intercepts)
     if not np.ptp(losses) > 1e-150:
-        return old._replace(boldness=math.inf, rows=count)
+        return old._replace(temperature=math.inf, rows=count)
     origin = float(losses.mean())
     unit = float(np.abs(losses - origin).mean())
     losses, codes, design = (losses - origin) / unit, old.codes(rounds.actions), Design(rounds.contexts, is_label)
@@ -105,14 +107,16 @@ def refit(old: Menu, rounds: Rounds, is_label: Ints, parts: Parts, setup: Setup)
         forest = trees.grow(
             np.column_stack([design.places, codes]), rest - effects, weights, trees.held_out(rounds.numbers)
         )
-    new = Menu(Effects(design.knots, tables, intercepts, forest), shared.table, shared.intercept, loss_unit=1.0)
+    new = CategoricalModel(
+        Effects(design.knots, tables, intercepts, forest), shared.table, shared.intercept, loss_unit=1.0
+    )
 
     rated = new.rated(rounds.contexts)
     residuals = rest - rated[np.arange(count), codes]
     noise = math.sqrt(np.average(residuals**2, weights=weights) / max(1 - freedom / count, 0.1))
     # Without noise it still explores, by the size of the gaps: a choice may have changed since it was last tried.
     stake = math.hypot(noise, float((rated.mean(axis=1) - rated.min(axis=1)).mean()) / 2)
-    boldness = _BUDGET * stake * math.sqrt(size * (freedom + len(forest.roots)) / count) + 1e-300
+    temperature = _BUDGET * stake * math.sqrt(size * (freedom + len(forest.roots)) / count) + 1e-300
     has_changed = parts.forgetting and any(
         change.has_drifted(
             design.take(rows), residuals[rows], weights[rows], int(np.searchsorted(rows, count * 3 // 4)), setup.bar
@@ -120,6 +124,6 @@ def refit(old: Menu, rounds: Rounds, is_label: Ints, parts: Parts, setup: Setup)
         for rows in played.values()
     )
     first = max(old.first_number, float(rounds.numbers[count // 2 * has_changed]))
-    return new._replace(noise=noise, boldness=boldness, loss_origin=origin, loss_unit=unit, rows=count)._replace(
+    return new._replace(noise=noise, temperature=temperature, loss_origin=origin, loss_unit=unit, rows=count)._replace(
         first_number=first, last_number=float(rounds.numbers[-1]), has_leapt=has_changed
     )

@@ -1,4 +1,4 @@
-"""One knob in play: how far it may explore, the lottery that it is drawn from, and the limits of its refit."""
+"""One knob in play: how far it may explore, the distribution of its values, and the limits of its refit."""
 
 import functools
 import math
@@ -9,15 +9,15 @@ import numpy as np
 from pbco_dist.core.jit import Floats, Ints, entry
 from pbco_dist.core.knobs import Knob
 from pbco_dist.core.scales import Range
-from pbco_dist.learners.auto import belief, ideal, kernels, menu, method
+from pbco_dist.learners.auto import belief, categorical, compiled, ideal, method
 from pbco_dist.learners.auto.belief import BINS, Belief
+from pbco_dist.learners.auto.categorical import CategoricalModel
+from pbco_dist.learners.auto.distributions import ActionDistribution, within
 from pbco_dist.learners.auto.history import Rounds
-from pbco_dist.learners.auto.lottery import Lottery, within
-from pbco_dist.learners.auto.menu import Menu
 from pbco_dist.learners.auto.method import Limits, Parts, Setup
 from pbco_dist.regression.additive import EVIDENCE
 
-Link = Belief | Menu  # a knob's part of the model
+ConditionalModel = Belief | CategoricalModel  # a knob's part of the model
 
 # Deviations of the exploration, as shares of the action range.
 WIDEST, NARROWEST = 0.3, 1e-6
@@ -31,62 +31,64 @@ FIRST_REFIT = 8  # losses
 @functools.cache
 def _compiled_survey() -> Any:
     first, matrix, vector = belief.start(0.0, 1.0), np.empty((2, 3)), np.empty(1)
-    return entry(kernels.survey, first.policy, first.doubts, matrix, vector, matrix, vector)
+    return entry(compiled.survey, first.policy, first.uncertainty, matrix, vector, matrix, vector)
 
 
 @functools.cache
 def _compiled_rate() -> Any:
-    return entry(kernels.rate, menu.start(2).effects, np.empty((2, 3)), np.empty(1), np.empty((2, 3)))
+    return entry(compiled.rate, categorical.start(2).effects, np.empty((2, 3)), np.empty(1), np.empty((2, 3)))
 
 
-class Dial:
+class KnobPolicy:
     def __init__(self, knob: Knob) -> None:
         self.knob, self.initial = knob, knob.initial
         self.size = len(knob.labels)  # 0 for a number
         self.levels: list[float] = []  # all that its logs played, if those were few
-        self._out, self._chances = np.empty((1, self.size or 5)), np.empty(BINS)
+        self._out, self._probabilities = np.empty((1, self.size or 5)), np.empty(BINS)
 
-    def start(self, deviation: float = NEAR_INITIAL) -> Link:
+    def start(self, deviation: float = NEAR_INITIAL) -> ConditionalModel:
         if self.size:
-            return menu.start(self.size, int(self.initial or 0))
+            return categorical.start(self.size, int(self.initial or 0))
         return (
             belief.start(0.5, 0.22)
             if self.initial is None
             else belief.start(self.knob.scale.to_unit(self.initial), deviation)
         )
 
-    def care(self, experience: float) -> float:
+    def exploration_cap(self, experience: float) -> float:
         """The largest deviation that `initial` allows after so many losses. For labels, the chance of another one."""
         return math.inf if self.initial is None else NEAR_INITIAL * math.sqrt(1 + experience / _GENTLE_ROUNDS)
 
     def prepare(self, experience: float) -> None:
         """Whenever the model is new."""
-        self.cap, self.widest = self.care(experience), min(self.care(experience), WIDEST)
+        self.cap, self.widest = self.exploration_cap(experience), min(self.exploration_cap(experience), WIDEST)
 
-    def lottery(self, link: Link, x: Floats, low: float, high: float) -> tuple[Lottery, float]:
+    def distribution(
+        self, conditional: ConditionalModel, x: Floats, low: float, high: float
+    ) -> tuple[ActionDistribution, float]:
         """Also gives the ideal."""
         inputs = np.empty(len(x) + 1)
-        if isinstance(link, Menu):
-            _compiled_rate()(link.effects, x[None], inputs, self._out)
-            return menu.lottery(self._out[0].tolist(), link.boldness, EVIDENCE * self.cap), 0.0
-        out, chances = self._out, self._chances
-        _compiled_survey()(link.policy, link.doubts, x[None], inputs, out, chances)
-        ((ideal, _, width, doubt, share),) = out.tolist()
-        usual = link.shape.unit * width
-        deviation = within(usual if usual > doubt else doubt, 0.0, self.widest)
-        centre = within(ideal + link.lean * (deviation - usual), low, high)
+        if isinstance(conditional, CategoricalModel):
+            _compiled_rate()(conditional.effects, x[None], inputs, self._out)
+            return categorical.distribution(self._out[0].tolist(), conditional.temperature, EVIDENCE * self.cap), 0.0
+        out, probabilities = self._out, self._probabilities
+        _compiled_survey()(conditional.policy, conditional.uncertainty, x[None], inputs, out, probabilities)
+        ((ideal, _, width, unsure, share),) = out.tolist()
+        usual = conditional.shape.unit * width
+        deviation = within(usual if usual > unsure else unsure, 0.0, self.widest)
+        centre = within(ideal + conditional.lean * (deviation - usual), low, high)
         if self.knob.is_stepped:
             deviation = max(deviation, _STEP_DEVIATION * self.knob.gap(centre))
-        return Lottery(centre, deviation, chances.tolist(), share), ideal
+        return ActionDistribution(centre, deviation, probabilities.tolist(), share), ideal
 
-    def hints(self, actions: Floats, ideals: Floats) -> Floats:
+    def conditioning(self, actions: Floats, ideals: Floats) -> Floats:
         """What the later knobs are told of this one: its label, or how far from its ideal it was played."""
         if self.size:
             return self.knob.all_nearest(actions)
         return self.knob.rounded(actions) - ideals.clip(0, 1)
 
-    def hint(self, value: float, ideal: float) -> float:
-        """`hints` for one value, in the knob's own unit."""
+    def conditioning_of_one(self, value: float, ideal: float) -> float:
+        """`conditioning` for one value, in the knob's own unit."""
         return value if self.size else self.knob.scale.to_unit(value) - within(ideal, 0.0, 1.0)
 
     def greedy(self, ideals: Floats, allowed: Range, keeps_levels: bool) -> Floats:
@@ -94,17 +96,22 @@ class Dial:
         levels = [own for own in self.levels if allowed[0] <= own == self.knob.snapped(own) <= allowed[1]]
         return (self.knob.on(np.array(levels)) if levels and keeps_levels else self.knob).all_nearest(ideals, allowed)
 
-    def refit(self, old: Link, rounds: Rounds, is_label: Ints, parts: Parts, setup: Setup) -> Link:
-        count, care = len(rounds.losses), self.care(setup.experience)
+    def refit(
+        self, old: ConditionalModel, rounds: Rounds, is_label: Ints, parts: Parts, setup: Setup
+    ) -> ConditionalModel:
+        count, exploration_cap = len(rounds.losses), self.exploration_cap(setup.experience)
         if count < FIRST_REFIT:
             return old
-        if isinstance(old, Menu):
-            return menu.refit(old, rounds, is_label, parts, setup)
+        if isinstance(old, CategoricalModel):
+            return categorical.refit(old, rounds, is_label, parts, setup)
         if setup.is_shared and self.initial is not None and not ideal.shows_a_slope(rounds):
-            return self.start(care)._replace(rows=count)
-        narrowest, widest = max(NARROWEST, _AT_FIRST / (count / setup.knobs) ** _HASTE), min(setup.widest, care)
+            return self.start(exploration_cap)._replace(rows=count)
+        narrowest, widest = (
+            max(NARROWEST, _AT_FIRST / (count / setup.knobs) ** _HASTE),
+            min(setup.widest, exploration_cap),
+        )
         if self.knob.is_stepped:
             narrowest = max(narrowest, _STEP_DEVIATION * self.knob.gap(float(np.median(rounds.actions))))
         return method.refit(
-            old, rounds, is_label, parts, Limits(min(narrowest, widest), widest, EVIDENCE * care), setup
+            old, rounds, is_label, parts, Limits(min(narrowest, widest), widest, EVIDENCE * exploration_cap), setup
         )

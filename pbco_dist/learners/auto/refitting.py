@@ -1,0 +1,127 @@
+"""Which of its three models auto uses, and when it fits the next one. interface.py says what each is for."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pbco_dist.core.jit import Floats, Ints
+from pbco_dist.core.threads import one_quiet_thread
+from pbco_dist.learners.auto import belief, chain, change, crashes, method, process
+from pbco_dist.learners.auto.chain import Chain
+from pbco_dist.learners.auto.history import Plays
+from pbco_dist.learners.auto.interface import Model
+from pbco_dist.learners.auto.joint import fitting, handover
+from pbco_dist.learners.auto.joint import model as joint
+from pbco_dist.learners.auto.joint.grid import Grid, distinct, has_few_values
+from pbco_dist.learners.auto.joint.model import Joint
+from pbco_dist.learners.auto.knob_policy import FIRST_REFIT, WIDEST, ConditionalModel
+from pbco_dist.learners.auto.method import Parts, Setup
+from pbco_dist.learners.auto.process import Process
+from pbco_dist.regression import plain
+from pbco_dist.regression.additive import EVIDENCE
+from pbco_dist.regression.design import Design
+
+if TYPE_CHECKING:
+    from pbco_dist.learners.auto.playing import AutoPlayer
+
+_JOINT_PACE = 0.06  # the least share by which the rounds grow between two of its refits
+_PACE, _SLOWING = 0.02, 1.3  # a refit on n rounds lasts for _PACE · n^_SLOWING more
+
+
+def first_model(player: "AutoPlayer") -> Model:
+    knobs = player.space.knobs
+    if len(knobs) > 1 and sum(not has_few_values(knob) for knob in knobs) < len(knobs) / 4:
+        return joint.start(Grid(knobs), int(player.rng.integers(1 << 62)))
+    return Chain(tuple(policy.start() for policy in player.policies))
+
+
+def next_model(player: "AutoPlayer") -> Model:
+    plays, old = player.plays(player.settled()), player.model
+    if isinstance(old, Joint):
+        if len(plays.losses) < FIRST_REFIT // 2:
+            return old
+        with one_quiet_thread():
+            reach = EVIDENCE * min(policy.exploration_cap(player.experience()) for policy in player.policies)
+            is_label = player.label_flags(plays.contexts)
+            new = fitting.refit(old, plays, is_label, player.options.parts, reach, _bar(player))
+            if not handover.is_due(new, player.policies, plays):
+                return new
+    return _process(player, plays) if player.is_short() else refitted_chain(player, as_chain(player), plays)
+
+
+def takes_whole(player: "AutoPlayer", actions: Floats) -> bool:
+    """Whether its model can take a log with these actions as it is. The chain needs a thinned one."""
+    if not isinstance(player.model, Joint):
+        return player.is_short(actions.shape[1])
+    return len(distinct(player.model.grid.settings(actions))[0]) <= fitting.MOST_SETTINGS
+
+
+def _process(player: "AutoPlayer", plays: Plays) -> Model:
+    plays = crashes.scaled_down(plays, player.rounded(plays.actions))
+    # The extremes of a short game are what it has explored for, so only far ones count as freaks.
+    losses = method.capped(plays.losses, crashes.FAR) if len(plays.losses) else plays.losses
+    if len(np.unique(losses)) < 2:
+        return refitted_chain(player, player.model, plays) if isinstance(player.model, Chain) else player.model
+    old, sizes = (
+        player.model if isinstance(player.model, Process) else None,
+        [policy.size for policy in player.policies],
+    )
+    with one_quiet_thread():
+        actions, is_label = player.rounded(plays.actions).T, player.label_flags(plays.contexts)
+        return process.refit(old, plays.contexts, np.ascontiguousarray(actions), losses, is_label, sizes)
+
+
+def as_chain(player: "AutoPlayer") -> Chain:
+    """The model of a long game. It takes over from another model with that one's policy."""
+    if isinstance(player.model, Chain):
+        return player.model
+    player.history.widen(len(player.is_label))
+    if not len((plays := player.plays(player.history.in_order())).losses):
+        return Chain(tuple(policy.start() for policy in player.policies))
+
+    def following(place: int, contexts: Floats, is_label: Ints) -> ConditionalModel:
+        if (policy := player.policies[place]).size:
+            return policy.start()
+        found = plain.additive_fit(design := Design(contexts, is_label), np.ascontiguousarray(best[:, place]))
+        deviation = np.median(np.abs(plays.actions[place] - found.fitted)).clip(1 / len(best), policy.widest)
+        return belief.following(design.knots, found.table, found.intercept, float(deviation))
+
+    with one_quiet_thread():
+        best = player.model.greedy(player.policies, plays.contexts, player.unit_ranges, lambda place, ideals: ideals).T
+        return chain.built(
+            player.policies, plays.contexts, player.label_flags(plays.contexts), plays.actions, following
+        )
+
+
+def refitted_chain(
+    player: "AutoPlayer", old: Chain, plays: Plays, parts: Parts | None = None, widest: Sequence[float] = ()
+) -> Chain:
+    """`widest` bounds each knob's deviation."""
+    if len(plays.losses) < FIRST_REFIT:
+        return old
+    setups = [
+        Setup(player.experience(), player.sharing > 1, own, _bar(player))
+        for own in widest or [WIDEST] * len(player.policies)
+    ]
+    with one_quiet_thread():
+        plays, is_label = crashes.scaled_down(plays, player.rounded(plays.actions)), player.label_flags(plays.contexts)
+        return chain.refit(old, player.policies, plays, is_label, parts or player.options.parts, setups)
+
+
+def _bar(player: "AutoPlayer") -> float:
+    return 1.0 if player.has_forgotten else change.FIRST_TIME
+
+
+def lifetime(player: "AutoPlayer", new: Model) -> int:
+    """In losses, until the next refit."""
+    if player.is_short() or not isinstance(new, Chain | Joint):
+        return 1
+    kept = int(np.count_nonzero(player.history.rows[:, 0] >= new.first_number))
+    size = min(kept, max(new.rows, kept // 4))
+    size = min(size, max(player.observed - player.logged, size // 16))  # its own rounds may say more than a log's
+    if isinstance(new, Joint):  # which learns much from each new setting, and so refits sooner at first
+        return 1 + int(min(_PACE * size**_SLOWING, size * max(_JOINT_PACE, size / 1e5)))
+    # A refit moves every knob, so it waits for new losses in proportion. Else it would follow the same noise again.
+    haste = 4 if any(conditional.has_leapt for conditional in new.conditionals) else 1
+    return max(int(_PACE * size**_SLOWING / haste), FIRST_REFIT // 2, len(player.policies))
