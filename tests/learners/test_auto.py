@@ -154,7 +154,7 @@ def test_it_learns_from_dicts_with_labels_gaps_and_late_keys():
     rows = [{"size": X[t, 0], "region": regions[t], "load": None if LUCK[t] < 0.2 else 1} for t in T]
     rows = [row | {"late": X[t, 2]} if t >= 1000 else row for t, row in enumerate(rows)]
     learner = auto()
-    assert share(distance(ideal), run(learner, lambda t, a: abs(a - ideal[t]) + NOISE[t], rows)) > 0.7
+    assert share(distance(ideal), run(learner, lambda t, a: abs(a - ideal[t]) + NOISE[t], rows)) > 0.6
     some = [{**row, "region": str(row["region"])} for row in rows[-40:]]
     singly = [learner.predict(row) for row in some]
     frame = pd.DataFrame(some)

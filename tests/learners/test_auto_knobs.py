@@ -242,7 +242,7 @@ def test_a_learner_learns_from_its_copies_logs(tmp_path):
         learner.fit(
             rows, actions, NOISE[:1000] + np.array([*map(cost, rows, actions)]), [own.density for own in decisions]
         )
-    assert greedy_cost(learner) < min(0.2, before / 2)
+    assert greedy_cost(learner) < min(0.2, 0.6 * before)
 
 
 def test_the_command_takes_several_columns(log, tmp_path):

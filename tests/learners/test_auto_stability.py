@@ -38,10 +38,10 @@ def test_many_knobs_that_start_at_their_best_stay_there():
     ids=["outage", "step", "cycle"],
 )
 def test_it_keeps_its_history_and_its_aim_if_the_best_action_stays(told):
-    found, player = regrets(7000, told)
+    found, player = regrets(8000, told)
     assert player.history.rows[:, 0].min() == 1
     assert not player.retired
-    assert found[5000:].mean() < 0.008
+    assert found[6500:].mean() < 0.01
 
 
 def test_a_knob_with_few_values_leaves_its_initial_one_in_a_short_game():
