@@ -23,7 +23,8 @@ def by_context(
 def by_time(residuals: Floats, weights: Floats, spots: Spots) -> Floats:
     """A level for each round, which is 0 in the latest era. Eras grow by a quarter, and blocks show quicker changes."""
     rounds = np.arange(len(residuals))
-    eras = (np.log(len(rounds) / np.maximum(rounds + 1, min(3 * BLOCK, len(rounds)))) * 4).astype(np.int64)
+    ends = (rounds // BLOCK + 1) * BLOCK  # an era has whole blocks, or its step would be noise within one
+    eras = (np.log(len(rounds) / np.minimum(np.maximum(ends, 3 * BLOCK), len(rounds))) * 4).astype(np.int64)
     slow = _levels(eras, residuals, weights, spots)
     return slow - slow[-1] + _levels(rounds // BLOCK, residuals - slow, weights, spots)
 

@@ -89,9 +89,10 @@ def refit(old: CategoricalModel, rounds: Rounds, is_label: Ints, parts: Parts, s
     losses, codes, design = (losses - origin) / unit, old.codes(rounds.actions), Design(rounds.contexts, is_label)
     weights, effects = np.ones(count) * setup.trust, old.effect(setup.former, rounds.actions) / unit
 
-    shared = plain.additive_fit(design, losses - effects, weights)
-    rest, apart = losses - shared.fitted, Spots(codes, np.zeros(count))  # by_time compares rounds of one choice only
-    rest -= baseline.by_time(rest - effects, weights, apart) if parts.baseline else 0.0
+    # The time comes first, as a drifting level would be noise to the context's fit. It compares rounds of one choice.
+    levels = baseline.by_time(losses - effects, weights, Spots(codes, np.zeros(count))) if parts.baseline else 0.0
+    shared = plain.additive_fit(design, losses - levels - effects, weights)
+    rest = losses - levels - shared.fitted
 
     tables, intercepts, freedom = np.zeros((size, *shared.table.shape)), np.full(size, np.nan), 0.0
     played = {code: np.flatnonzero(codes == code) for code in np.unique(codes).tolist()}

@@ -24,6 +24,12 @@ def has_jumped(surprises: Floats, deviations: Floats, level: float, share: float
     return bool(is_far.mean() > share and surprises.mean() > level)
 
 
+def is_abrupt(surprises: Floats, deviations: Floats) -> bool:
+    """Whether the losses rose within a few rounds anywhere. A steep trend also takes them far, but not so."""
+    means = np.convolve(surprises, np.full(width := BLOCK // 2, 1 / width), "valid")
+    return bool((means[width:] - means[:-width]).max() > CERTAIN / 2 * np.median(deviations))
+
+
 def outage(is_far: np.ndarray) -> np.ndarray:
     """The rounds that lie in a long run of far losses."""
     window = np.ones(BLOCK)

@@ -29,6 +29,11 @@ def watch(player: "AutoPlayer") -> None:
         return
     surprises, deviations, _ = old.surprises(player.policies, latest)
     is_far, batch = surprises - player.level > change.CERTAIN * deviations, slice(-player.batch, None)
+    if np.count_nonzero(is_far) > BLOCK / 2:
+        longer = player.plays(player.settled(max(count, player.batch) + player.batch + 2 * BLOCK))
+        if not change.is_abrupt(*old.surprises(player.policies, longer)[:2]):
+            player.level = float(np.median(surprises[batch]))
+            is_far[:] = False
     is_outage = change.outage(is_far)
     if is_outage.any() and change.are_usual(latest.contexts[is_outage], player.plays(player.history.rows).contexts):
         player.history.forget(np.isin(player.history.rows[:, 0], latest.numbers[is_outage]))

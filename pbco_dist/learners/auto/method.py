@@ -185,7 +185,7 @@ def capped(losses: Floats, leeway: float = 0.0) -> Floats:
 
 
 def _carry_over(old: Belief, rounds: Rounds, design: Design, origin: float, unit: float, setup: Setup) -> _Fit:
-    """The old belief at these rounds, in their unit. It is dropped if it predicts them worse than their mean does.
+    """The old belief at these rounds, in their unit. It is dropped if it predicts them worse than no model does.
 
     So no error can grow from refit to refit, as one could where actions go with time: level and shape then cancel.
     """
@@ -194,7 +194,8 @@ def _carry_over(old: Belief, rounds: Rounds, design: Design, origin: float, unit
     baselines = shift + ratio * old.baselines(setup.former, aims.scales)
     found = old.shape._replace(means=ratio * old.shape.means)
     spots, levels = aims.spots(found, rounds.actions), np.zeros(len(baselines))
-    if np.var(rounds.losses - baselines - aims.scales * spots.read(found.means)) > np.var(rounds.losses):
+    errors = rounds.losses - baselines - aims.scales * spots.read(found.means)
+    if np.linalg.norm(np.diff(errors)) > np.linalg.norm(np.diff(rounds.losses)):  # differences are free of the level
         found, baselines = found._replace(means=np.zeros(len(found.means))), np.zeros(len(baselines))
     relevance = setup.trust * _relevance(rounds, aims.ideals)
     return _Fit(rounds, design, aims, spots, found, baselines, levels, relevance, setup.trust)
