@@ -16,6 +16,7 @@ from pbco_dist.regression.shape import Shape, Spots
 
 _INERTIA = 0.07  # the share of all weight that holds the policy as it is, for contexts where no round shows a slope
 _LONGEST_STEP = 1.5  # in one refit, in deviations of the exploration that informs it
+_FEW_KNOBS = 4  # so few take whole steps: even noisy ones help them along a flat valley
 
 
 class Steps(NamedTuple):
@@ -60,7 +61,7 @@ def believed(given: Steps, design: Design, found: Shape, knobs: int) -> float:
     scores, sizes = additive.scores_of(design.lines[:, :1], design.share_out(pulls), design.share_out(given.weights))
     by_columns = (scores**2 / (sizes + 1e-300)).max(initial=0) - 2 * math.log(1 + len(scores))
     evidence = max(pulls.sum() ** 2 / total, by_columns, 1e-9)
-    return float(max(found.clarity**2, 1 - math.log(knobs) / evidence))
+    return float(max(found.clarity**2, 1 - 2 * math.log(max(knobs / _FEW_KNOBS, 1)) / evidence))
 
 
 def fit_additive(design: Design, ideals: Floats, given: Steps, curves: bool) -> Additive:
