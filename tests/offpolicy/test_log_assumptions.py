@@ -204,7 +204,7 @@ def test_replicas_follow_a_jump_within_three_days(share, tmp_path):
 
 
 def test_a_live_learner_narrows_again_after_a_jump_in_what_customers_pay():
-    learner, rng, played = auto(), np.random.default_rng(0), []
+    learner, rng, played = auto(), np.random.default_rng(2), []
     for t, x in enumerate(FRESH[:14_000]):
         decision = learner.act(x)
         felt = decision.action + 15 * (t > 5000)

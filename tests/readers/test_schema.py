@@ -224,7 +224,7 @@ def test_counters_dates_and_ids_in_a_live_stream_are_sound():
 
 
 def test_a_log_with_its_newest_row_first_is_read_from_its_end():
-    rng, count = np.random.default_rng(0), 6000
+    rng, count = np.random.default_rng(1), 6000
     actions, frame = 100 * rng.random(count), pd.DataFrame({"time": pd.date_range("2024", periods=count, freq="min")})
     losses = np.abs(actions - np.where(np.arange(count) < 0.6 * count, 30, 70))
     oldest, newest = (

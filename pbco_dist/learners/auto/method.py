@@ -185,7 +185,7 @@ def capped(losses: Floats, leeway: float = 0.0) -> Floats:
 
 
 def _carry_over(old: Belief, rounds: Rounds, design: Design, origin: float, unit: float, setup: Setup) -> _Fit:
-    """The old belief at these rounds, in their unit. It is dropped if it predicts them worse than no model does.
+    """The old belief at these rounds, in their unit. It is dropped if its errors are twice those of no model at all.
 
     So no error can grow from refit to refit, as one could where actions go with time: level and shape then cancel.
     """
@@ -195,7 +195,7 @@ def _carry_over(old: Belief, rounds: Rounds, design: Design, origin: float, unit
     found = old.shape._replace(means=ratio * old.shape.means)
     spots, levels = aims.spots(found, rounds.actions), np.zeros(len(baselines))
     errors = rounds.losses - baselines - aims.scales * spots.read(found.means)
-    if np.linalg.norm(np.diff(errors)) > np.linalg.norm(np.diff(rounds.losses)):  # differences are free of the level
+    if np.linalg.norm(np.diff(errors)) > 2 * np.linalg.norm(np.diff(rounds.losses)):  # differences have no level
         found, baselines = found._replace(means=np.zeros(len(found.means))), np.zeros(len(baselines))
     relevance = setup.trust * _relevance(rounds, aims.ideals)
     return _Fit(rounds, design, aims, spots, found, baselines, levels, relevance, setup.trust)
