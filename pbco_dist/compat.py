@@ -139,7 +139,7 @@ _SETTINGS = "action_range initial is_log is_integer failure_loss parts horizon s
 
 class _Settings:
     def __new__(cls, *fields: Any) -> Any:
-        return _ours("learners.auto.playing:Options")(**_options(dict(zip(_SETTINGS.split(), fields, strict=False))))
+        return _ours("learners.auto.state:Options")(**_options(dict(zip(_SETTINGS.split(), fields, strict=False))))
 
 
 class _Knobs:

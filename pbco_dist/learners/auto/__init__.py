@@ -54,7 +54,8 @@ class Auto(Algorithm):
 
     def player(self, knobs: Description, key: Key, horizon: int | None = None, d: int | None = None) -> "AutoPlayer":
         from pbco_dist.learners.auto.method import Parts
-        from pbco_dist.learners.auto.playing import AutoPlayer, Options
+        from pbco_dist.learners.auto.playing import AutoPlayer
+        from pbco_dist.learners.auto.state import Options
 
         _require_few_features(d or 0)
         parts = Parts(**{name: getattr(self, name) for name in Parts._fields})

@@ -1,6 +1,6 @@
 """Between refits, auto watches for a jump in the losses. trial.py says what becomes of the old model."""
 
-from typing import TYPE_CHECKING, TypeGuard
+from typing import TypeGuard
 
 import numpy as np
 
@@ -9,17 +9,15 @@ from pbco_dist.learners.auto.baseline import BLOCK
 from pbco_dist.learners.auto.chain import Chain
 from pbco_dist.learners.auto.interface import Model, Watched
 from pbco_dist.learners.auto.joint.model import Joint
+from pbco_dist.learners.auto.state import AutoState
 from pbco_dist.learners.auto.trial import Retired
-
-if TYPE_CHECKING:
-    from pbco_dist.learners.auto.playing import AutoPlayer
 
 
 def is_watched(model: Model) -> TypeGuard[Watched]:
     return isinstance(model, Chain | Joint) and model.rows >= 6 * BLOCK and model.is_fitted
 
 
-def watch(player: "AutoPlayer") -> None:
+def watch(player: AutoState) -> None:
     """It looks at the losses that have come since it last did, and at a block before them."""
     count, player.watched, old = player.observed - player.watched, player.observed, player.model
     if not (player.options.parts.forgetting and is_watched(old)):
@@ -53,7 +51,7 @@ def watch(player: "AutoPlayer") -> None:
             player.refit_at = min(player.refit_at, player.observed)
 
 
-def try_retired(player: "AutoPlayer", retired: Retired) -> None:
+def try_retired(player: AutoState, retired: Retired) -> None:
     """Whether the model from before the jump should come back."""
     player.history.widen(len(player.is_label))
     numbers, new = player.history.rows[:, 0], player.plays(player.history.rows[retired.seen - player.observed :])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +11,9 @@ from pbco_dist.core.choices import as_literal, from_literal
 from pbco_dist.core.decision import Decision
 from pbco_dist.core.errors import InputError
 from pbco_dist.core.jit import Floats
-from pbco_dist.core.knob_keys import Description
-from pbco_dist.core.protocol import Feedback, Servable
+from pbco_dist.core.protocol import Feedback
 from pbco_dist.core.scales import Range
-from pbco_dist.core.space import space_of
 from pbco_dist.learners.auto import (
-    SHORT_GAME,
     jumps,
     refitting,
     saved,
@@ -25,12 +22,13 @@ from pbco_dist.learners.auto.alarms import Alarms
 from pbco_dist.learners.auto.baseline import BLOCK
 from pbco_dist.learners.auto.chain import Chain
 from pbco_dist.learners.auto.distributions import ActionDistribution, spread_out, within
-from pbco_dist.learners.auto.history import DELAY, History, Plays, context_start
+from pbco_dist.learners.auto.history import History
 from pbco_dist.learners.auto.interface import Model
 from pbco_dist.learners.auto.joint.model import Joint
-from pbco_dist.learners.auto.knob_policy import FIRST_REFIT, NEAR_INITIAL, KnobPolicy
+from pbco_dist.learners.auto.knob_policy import NEAR_INITIAL
 from pbco_dist.learners.auto.method import Parts
 from pbco_dist.learners.auto.process import Process
+from pbco_dist.learners.auto.state import AutoState, Options
 from pbco_dist.learners.auto.trial import Retired
 from pbco_dist.regression import trees
 
@@ -38,9 +36,6 @@ _MOST_PENDING = 64  # open decisions that a short game's next one knows of
 
 _OWN_EVIDENCE = 200  # losses
 
-# A loss counts as on its way for as long as any has taken. A young learner may not have seen a slow one yet, so if
-# more than a few are overdue, it waits for this many decisions.
-_PATIENCE, _FEW_OPEN = 1000, 0.1
 _SAVED = (
     "is_label",
     "observed",
@@ -55,32 +50,12 @@ _SAVED = (
 )
 
 
-class Options(NamedTuple):
-    knobs: Description
-    failure_loss: float | None
-    parts: Parts
-    horizon: int | None
-
-
-class AutoPlayer(Servable):
+class AutoPlayer(AutoState):
     name = "auto"
 
     def __init__(self, options: Options, rng: np.random.Generator) -> None:
-        super().__init__(rng)
-        self.options, self.space, self.failure_loss = options, space_of(options.knobs), options.failure_loss
-        self.policies = [KnobPolicy(knob) for knob in self.space.knobs]
+        super().__init__(options, rng)
         self.model = refitting.first_model(self)
-        self.retired: Retired | None = None
-        self.pending: dict[int, Floats] = {}  # of a short game's open decisions, by number: the action and the context
-        self.history = History(np.empty((0, context_start(len(self.policies)))), len(self.policies))
-        self.is_label: list[int] = []
-        self.observed = self.logged = 0
-        self.fitted = np.zeros(0, np.int64)  # a sample of its logs' rows
-        self.alarms: Alarms | None = None
-        self.sharing = 1.0  # how many decisions in a row get the same loss
-        self.refit_at, self.watched, self.level, self.cusum = FIRST_REFIT, 0, 0.0, 0.0
-        self.has_forgotten = False
-        self.unit_ranges: list[Any] = [(0.0, 1.0)] * len(self.policies)
         self._prepare()
 
     def serve(self, is_label: list[int]) -> None:
@@ -95,10 +70,6 @@ class AutoPlayer(Servable):
             policy.prepare(self.experience())
         if self.options.parts.trees:
             trees.lightgbm()  # now, and not as a pause in the middle of play
-
-    def is_short(self, more: int = 0) -> bool:
-        """Whether the game is one for the Gaussian process, also after so many more losses."""
-        return max(self.options.horizon or math.inf, self.observed + more) <= SHORT_GAME
 
     def act(self, x: Floats, allowed: Sequence[Range] | None = None) -> Decision:
         """The knobs are drawn one after the other. The density is the product of their densities and probabilities."""
@@ -182,9 +153,6 @@ class AutoPlayer(Servable):
                 memo[first : first + 2] = action, within(memo[first + 1] + action - memo[first], 0.0, 1.0)
         return memo
 
-    def plays(self, rows: Floats) -> Plays:
-        return Plays.of(rows, len(self.policies))
-
     def refit(self) -> None:
         self.adopt(self._coming[0] if self._coming and self._coming[2] == self._stamp() else refitting.next_model(self))
 
@@ -200,16 +168,6 @@ class AutoPlayer(Servable):
 
     def _stamp(self) -> tuple[int, ...]:
         return self.observed, len(self.open), len(self.is_label)
-
-    def rounded(self, actions: Floats) -> Floats:
-        """What was played for these draws, in the unit range."""
-        return np.array([knob.rounded(units) for knob, units in zip(self.space.knobs, actions, strict=True)])
-
-    def experience(self) -> float:
-        return self.observed / self.sharing**2
-
-    def label_flags(self, contexts: Floats) -> np.ndarray:
-        return np.array(self.is_label or [0] * contexts.shape[1], np.int64)
 
     def greedy(self, contexts: Floats, allowed: Sequence[Range] | None = None) -> Floats:
         """By knob and context. Until it has own rounds between a log's levels, it has evidence only for those."""
@@ -231,24 +189,6 @@ class AutoPlayer(Servable):
         # The level may drift. The latest batch is left out of it, as a jump there has not been looked at yet.
         if jumps.is_watched(new) and len(rows := self.settled(self.batch + BLOCK)[:BLOCK]):
             self.level = float(np.median(new.surprises(self.policies, self.plays(rows))[0]))
-
-    def settled(self, latest: int | None = None) -> Floats:
-        """The history in order, up to where losses are still on their way: those that came first may be biased."""
-        self.history.widen(len(self.is_label))
-        rows = self.history.rows
-        if latest and not self.open and not rows[-latest:, DELAY].any():
-            return rows[-latest:]
-        numbers, first = np.ascontiguousarray(rows[:, 0]), self.model.first_number
-        frontier = self._frontier(numbers, rows[:, DELAY]) if self.open and len(rows) else math.inf
-        kept = np.flatnonzero((numbers >= first) & (numbers <= frontier))
-        return rows[kept[np.argsort(numbers[kept], kind="stable")][-(latest or 0) :]]
-
-    def _frontier(self, numbers: Floats, delays: Floats) -> float:
-        wait = min(delays.max(), max((self.count - numbers.min()) / 2, _PATIENCE))
-        is_young = self.count < 4 * _PATIENCE
-        if is_young and sum(number <= self.count - wait for number in self.open) > _FEW_OPEN * self.count:
-            wait = max(wait, _PATIENCE)
-        return max(min(self.open), self.count - wait)
 
     def recipe(self) -> dict[str, Any]:
         knobs, parts = as_literal(self.options.knobs), self.options.parts._asdict()

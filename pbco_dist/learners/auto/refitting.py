@@ -1,7 +1,6 @@
 """Which of its three models auto uses, and when it fits the next one. interface.py says what each is for."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,25 +17,23 @@ from pbco_dist.learners.auto.joint.model import Joint
 from pbco_dist.learners.auto.knob_policy import FIRST_REFIT, WIDEST, ConditionalModel
 from pbco_dist.learners.auto.method import Parts, Setup
 from pbco_dist.learners.auto.process import Process
+from pbco_dist.learners.auto.state import AutoState
 from pbco_dist.regression import plain
 from pbco_dist.regression.additive import EVIDENCE
 from pbco_dist.regression.design import Design
-
-if TYPE_CHECKING:
-    from pbco_dist.learners.auto.playing import AutoPlayer
 
 _JOINT_PACE = 0.06  # the least share by which the rounds grow between two of its refits
 _PACE, _SLOWING = 0.02, 1.3  # a refit on n rounds lasts for _PACE · n^_SLOWING more
 
 
-def first_model(player: "AutoPlayer") -> Model:
+def first_model(player: AutoState) -> Model:
     knobs = player.space.knobs
     if len(knobs) > 1 and sum(not has_few_values(knob) for knob in knobs) < len(knobs) / 4:
         return joint.start(Grid(knobs), int(player.rng.integers(1 << 62)))
     return Chain(tuple(policy.start() for policy in player.policies))
 
 
-def next_model(player: "AutoPlayer") -> Model:
+def next_model(player: AutoState) -> Model:
     plays, old = player.plays(player.settled()), player.model
     if isinstance(old, Joint):
         if len(plays.losses) < FIRST_REFIT // 2:
@@ -50,14 +47,14 @@ def next_model(player: "AutoPlayer") -> Model:
     return _process(player, plays) if player.is_short() else refitted_chain(player, as_chain(player), plays)
 
 
-def takes_whole(player: "AutoPlayer", actions: Floats) -> bool:
+def takes_whole(player: AutoState, actions: Floats) -> bool:
     """Whether its model can take a log with these actions as it is. The chain needs a thinned one."""
     if not isinstance(player.model, Joint):
         return player.is_short(actions.shape[1])
     return len(distinct(player.model.grid.settings(actions))[0]) <= fitting.MOST_SETTINGS
 
 
-def _process(player: "AutoPlayer", plays: Plays) -> Model:
+def _process(player: AutoState, plays: Plays) -> Model:
     plays = crashes.scaled_down(plays, player.rounded(plays.actions))
     # The extremes of a short game are what it has explored for, so only far ones count as freaks.
     losses = method.capped(plays.losses, crashes.FAR) if len(plays.losses) else plays.losses
@@ -72,7 +69,7 @@ def _process(player: "AutoPlayer", plays: Plays) -> Model:
         return process.refit(old, plays.contexts, np.ascontiguousarray(actions), losses, is_label, sizes)
 
 
-def as_chain(player: "AutoPlayer") -> Chain:
+def as_chain(player: AutoState) -> Chain:
     """The model of a long game. It takes over from another model with that one's policy."""
     if isinstance(player.model, Chain):
         return player.model
@@ -95,7 +92,7 @@ def as_chain(player: "AutoPlayer") -> Chain:
 
 
 def refitted_chain(
-    player: "AutoPlayer", old: Chain, plays: Plays, parts: Parts | None = None, widest: Sequence[float] = ()
+    player: AutoState, old: Chain, plays: Plays, parts: Parts | None = None, widest: Sequence[float] = ()
 ) -> Chain:
     """`widest` bounds each knob's deviation."""
     if len(plays.losses) < FIRST_REFIT:
@@ -109,11 +106,11 @@ def refitted_chain(
         return chain.refit(old, player.policies, plays, is_label, parts or player.options.parts, setups)
 
 
-def _bar(player: "AutoPlayer") -> float:
+def _bar(player: AutoState) -> float:
     return 1.0 if player.has_forgotten else change.FIRST_TIME
 
 
-def lifetime(player: "AutoPlayer", new: Model) -> int:
+def lifetime(player: AutoState, new: Model) -> int:
     """In losses, until the next refit."""
     if player.is_short() or not isinstance(new, Chain | Joint):
         return 1

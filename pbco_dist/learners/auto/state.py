@@ -1,0 +1,90 @@
+"""What auto holds between rounds, and the views of it that its parts share."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pbco_dist.core.jit import Floats
+from pbco_dist.core.knob_keys import Description
+from pbco_dist.core.protocol import Servable
+from pbco_dist.core.space import space_of
+from pbco_dist.learners.auto import SHORT_GAME
+from pbco_dist.learners.auto.alarms import Alarms
+from pbco_dist.learners.auto.baseline import BLOCK
+from pbco_dist.learners.auto.chain import Chain
+from pbco_dist.learners.auto.history import DELAY, History, Plays, context_start
+from pbco_dist.learners.auto.interface import Model
+from pbco_dist.learners.auto.knob_policy import FIRST_REFIT, KnobPolicy
+from pbco_dist.learners.auto.method import Parts
+from pbco_dist.learners.auto.trial import Retired
+
+# A loss counts as on its way for as long as any has taken. A young learner may not have seen a slow one yet, so if
+# more than a few are overdue, it waits for this many decisions.
+_PATIENCE, _FEW_OPEN = 1000, 0.1
+
+
+class Options(NamedTuple):
+    knobs: Description
+    failure_loss: float | None
+    parts: Parts
+    horizon: int | None
+
+
+class AutoState(Servable):
+    def __init__(self, options: Options, rng: np.random.Generator) -> None:
+        super().__init__(rng)
+        self.options, self.space, self.failure_loss = options, space_of(options.knobs), options.failure_loss
+        self.policies = [KnobPolicy(knob) for knob in self.space.knobs]
+        self.model: Model = Chain(tuple(policy.start() for policy in self.policies))
+        self.retired: Retired | None = None
+        self.pending: dict[int, Floats] = {}  # of a short game's open decisions, by number: the action and the context
+        self.history = History(np.empty((0, context_start(len(self.policies)))), len(self.policies))
+        self.is_label: list[int] = []
+        self.observed = self.logged = 0
+        self.fitted = np.zeros(0, np.int64)  # a sample of its logs' rows
+        self.alarms: Alarms | None = None
+        self.sharing = 1.0  # how many decisions in a row get the same loss
+        self.refit_at, self.watched, self.level, self.cusum = FIRST_REFIT, 0, 0.0, 0.0
+        self.has_forgotten = False
+        self.unit_ranges: list[Any] = [(0.0, 1.0)] * len(self.policies)
+        self.batch = BLOCK  # of losses, between two looks for a jump
+
+    def adopt(self, new: Model) -> None:
+        """Play by this model from now on."""
+        raise NotImplementedError
+
+    def is_short(self, more: int = 0) -> bool:
+        """Whether the game is one for the Gaussian process, also after so many more losses."""
+        return max(self.options.horizon or math.inf, self.observed + more) <= SHORT_GAME
+
+    def plays(self, rows: Floats) -> Plays:
+        return Plays.of(rows, len(self.policies))
+
+    def rounded(self, actions: Floats) -> Floats:
+        """What was played for these draws, in the unit range."""
+        return np.array([knob.rounded(units) for knob, units in zip(self.space.knobs, actions, strict=True)])
+
+    def experience(self) -> float:
+        return self.observed / self.sharing**2
+
+    def label_flags(self, contexts: Floats) -> np.ndarray:
+        return np.array(self.is_label or [0] * contexts.shape[1], np.int64)
+
+    def settled(self, latest: int | None = None) -> Floats:
+        """The history in order, up to where losses are still on their way: those that came first may be biased."""
+        self.history.widen(len(self.is_label))
+        rows = self.history.rows
+        if latest and not self.open and not rows[-latest:, DELAY].any():
+            return rows[-latest:]
+        numbers, first = np.ascontiguousarray(rows[:, 0]), self.model.first_number
+        frontier = self._frontier(numbers, rows[:, DELAY]) if self.open and len(rows) else math.inf
+        kept = np.flatnonzero((numbers >= first) & (numbers <= frontier))
+        return rows[kept[np.argsort(numbers[kept], kind="stable")][-(latest or 0) :]]
+
+    def _frontier(self, numbers: Floats, delays: Floats) -> float:
+        wait = min(delays.max(), max((self.count - numbers.min()) / 2, _PATIENCE))
+        is_young = self.count < 4 * _PATIENCE
+        if is_young and sum(number <= self.count - wait for number in self.open) > _FEW_OPEN * self.count:
+            wait = max(wait, _PATIENCE)
+        return max(min(self.open), self.count - wait)
