@@ -11,8 +11,8 @@ from test_auto import IDEAL, NOISE, X, auto, noisy, run, two_dips
 
 from pbco_dist.lab.games.cell import Job
 from pbco_dist.lab.games.match import play
-from pbco_dist.learners.auto import playing as player
 from pbco_dist.learners.auto import process
+from pbco_dist.learners.auto import state as player
 
 
 def test_it_learns_much_faster_when_told_that_the_game_is_short():
