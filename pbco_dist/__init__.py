@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pbco_dist.serving.learner import Learner
     from pbco_dist.serving.making import load_learner, make_learner
     from pbco_dist.serving.mlflow_model import log_model
+    from pbco_dist.serving.opening import open_learner
 
 __all__ = [
     "CellError",
@@ -32,6 +33,7 @@ __all__ = [
     "load_learner",
     "log_model",
     "make_learner",
+    "open_learner",
     "open_results",
     "simulate",
 ]
@@ -49,6 +51,7 @@ _HOMES = {
     "load_learner": "serving.making",
     "log_model": "serving.mlflow_model",
     "make_learner": "serving.making",
+    "open_learner": "serving.opening",
     "open_results": "lab.analysis.results",
     "simulate": "lab.simulation",
     "_load_pyfunc": "serving.mlflow_model",

@@ -76,7 +76,7 @@ _HASHED_HOMES = {
     "open_results": "analysis.results",
     "simulate": "simulation",
 }
-DECISION_DEFAULTS = {"chosen": None}
+DECISION_DEFAULTS = {"chosen": None, "run": ""}
 # Runs in MLflow's database lacked the tag that the saved view selects by.
 TAG_OLD_RUNS = (
     "INSERT OR IGNORE INTO tags (key, value, run_uuid) "

@@ -36,6 +36,11 @@ def _arguments() -> argparse.Namespace:
     learner.add_argument("--choices", nargs="+", metavar="ACTION", help="play only these")
     learner.add_argument("--knobs", metavar="YAML", help="for several knobs: make_learner's `actions`, or a file of it")
     learner.add_argument("--failure-loss", type=float, metavar="LOSS", help="leave out rounds with at least this loss")
+    learner.add_argument("--default", metavar="YAML", help="today's action, which the learner is compared with")
+    learner.add_argument(
+        "--limit", action="append", default=[], metavar="COLUMN=MOST", help="on another outcome's mean"
+    )
+    learner.add_argument("--rule", action="append", metavar="CONDITION", help="that no action may break")
     reading = parser.add_argument_group("reading a table, as the keys of adversary=table")
     reading.add_argument("--drop", nargs="+", default=(), metavar="COLUMN", help="all not known before the action")
     reading.add_argument("--categories", nargs="+", default=(), metavar="COLUMN")
@@ -69,13 +74,15 @@ def _print_estimate(estimate: Estimate, is_reward: bool) -> None:
     sign, word = (-1, "reward") if is_reward else (1, "loss")
     low, high = sorted((sign * estimate.low, sign * estimate.high))
     print(f"  the log's mean {word}:     {sign * estimate.logged_mean:.5g}")
+    if estimate.default_mean is not None:
+        print(f"  the default's mean {word}: {sign * estimate.default_mean:.5g}")
     print(f"  the learner's mean {word}: {sign * estimate.mean:.5g}, with a 95% interval from {low:.5g} to {high:.5g}")
     print(
         f"  its gain: {estimate.gain:.5g}, with a 95% interval from {estimate.gain_low:.5g} to {estimate.gain_high:.5g}"
     )
     print(f"  effective sample size: {estimate.effective_sample_size:,.0f}")
     print(f"  contexts that the log does not cover: {estimate.uncovered:.1%}")
-    print(f"\n{estimate.verdict}", *(f"Warning: {text}" for text in estimate.warnings), ASSUMED, sep="\n")
+    print(f"\n{estimate.verdict}", *estimate.remarks(), sep="\n")
 
 
 def _main() -> int:

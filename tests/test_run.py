@@ -22,7 +22,7 @@ from helpers import command, outcome_of, run, run_apart, start, wait_until
 import pbco_dist
 from pbco_dist.core.cache import cache_root
 from pbco_dist.lab.analysis.curves import read_curves
-from pbco_dist.lab.analysis.page import current_report
+from pbco_dist.lab.analysis.page import current_report, write_report
 from pbco_dist.lab.store.store import Store
 
 pytestmark = pytest.mark.slow
@@ -159,11 +159,12 @@ def test_the_report_is_drawn_again_only_when_outdated_or_damaged(finished, tmp_p
     shutil.copy(finished[0] / "store.json", tmp_path)
     store, page = Store(tmp_path), tmp_path / "report" / "index.html"
     cells = read_curves(Store(finished[0]))[:1]
-    files, written = current_report(store, cells), page.stat().st_mtime_ns
-    assert current_report(store, cells) == files and page.stat().st_mtime_ns == written
+    files, written = current_report(store).files, page.stat().st_mtime_ns
+    assert current_report(store).files == files and page.stat().st_mtime_ns == written
     page.write_text("oops")
-    assert current_report(store, cells)["index.html"] == files["index.html"] == page.read_bytes()
-    assert current_report(store, [cells[0].first(2)])["summary.csv"] != files["summary.csv"]
+    assert current_report(store).files["index.html"] == files["index.html"] == page.read_bytes()
+    assert write_report(store, [cells[0].first(2)])["summary.csv"] != files["summary.csv"]
+    assert current_report(store).files["summary.csv"] == files["summary.csv"] and current_report(store).cells is None
 
 
 def test_every_learner_runs_on_diamonds(tmp_path, cluster):

@@ -5,6 +5,7 @@ knobs: null          # required: the columns with the knobs' values
 context: []          # the columns that are known before a setting is chosen
 loss: null           # the column with the measured outcome, if lower is better
 reward: null         # or if higher is better
+limits: null         # the most that other columns' means may be, such as {seconds: 2}
 categories: []       # columns to treat as labels
 encoding: null       # these only for a file that is ambiguous
 separator: null

@@ -28,6 +28,9 @@ def exit_with(command: Callable[[], int]) -> NoReturn:
     except (InputError, NotInstalledError) as error:
         print(f"error: {redact(str(error).strip())}", file=sys.stderr)
         code = REFUSED
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        code = 141
     except (KeyboardInterrupt, bdb.BdbQuit):
         code = 130
     gc.freeze()  # else Python spends over a second on collecting MLflow, Ray and numba

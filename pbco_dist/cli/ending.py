@@ -1,15 +1,21 @@
 """What the terminal says when a sweep starts, and when it has ended."""
 
+import contextlib
+import io
+import json
 import sys
 
 from pbco_dist.cli.command import FAILED, command_line, tracking_flags, ui_directions
 from pbco_dist.cli.tables import print_summary
 from pbco_dist.core.errors import redact
+from pbco_dist.core.spec import digest
 from pbco_dist.lab.analysis.curves import only, read_curves
 from pbco_dist.lab.config.sweep import Sweep
+from pbco_dist.lab.store.folder import StorageError
 from pbco_dist.lab.sweep.running import Ending
 
-_MOST_LISTED = 12
+_MOST_LISTED, _MANY_CELLS = 12, 1000
+_PRINTED = "report/printed.json"
 
 
 def where_to_look(sweep: Sweep, ending: Ending) -> str:
@@ -27,7 +33,7 @@ def print_ending(sweep: Sweep, ending: Ending) -> int:
         )
         return FAILED
     if not ending.signal:
-        print_summary(only(ending.stored or read_curves(ending.store), ending.finished))
+        _print_summary(ending)
         if sweep.options.keep_learners:
             _print_learners(sweep, ending)
     for cell, failure in ending.failures:
@@ -49,6 +55,20 @@ def print_ending(sweep: Sweep, ending: Ending) -> int:
         print(f"Stopped, with the work so far kept. To resume:\n  {command_line('run', *arguments)}")
         return 128 + ending.signal
     return FAILED if ending.failures else 0
+
+
+def _print_summary(ending: Ending) -> None:
+    """That of many cells is kept, so that a rerun need not read them."""
+    folder, key = ending.store.folder, digest([ending.source, ending.finished])
+    if len(ending.finished) < _MANY_CELLS or not ending.source:
+        return print_summary(only(ending.stored or read_curves(ending.store), ending.finished))
+    with contextlib.suppress(StorageError, ValueError, KeyError, TypeError):
+        return print(json.loads(folder.read(_PRINTED))[key], end="")
+    with contextlib.redirect_stdout(io.StringIO()) as text:
+        print_summary(only(ending.stored or read_curves(ending.store), ending.finished))
+    print(text.getvalue(), end="")
+    with contextlib.suppress(StorageError):
+        folder.write(_PRINTED, json.dumps({key: text.getvalue()}).encode())
 
 
 def _print_learners(sweep: Sweep, ending: Ending) -> None:

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from pbco_dist.cli import knob_flags
-from pbco_dist.cli.log_file import read_log
+from pbco_dist.cli.log_file import read_log, require_filled
 from pbco_dist.core.choices import is_number, literal, values_of
 from pbco_dist.core.errors import DataWarning, InputError
 from pbco_dist.core.knob_keys import KEYS_OF_A_KNOB, Description, described, unnamed
 from pbco_dist.core.streams import Key
 from pbco_dist.learners.auto import Auto
+from pbco_dist.learners.auto.guarded.player import GuardedPlayer
 from pbco_dist.learners.auto.logs import most_rounds
-from pbco_dist.learners.auto.playing import AutoPlayer
 from pbco_dist.offpolicy.estimate import Estimate
 from pbco_dist.offpolicy.evaluation import require_exploration
 from pbco_dist.offpolicy.review import Review
@@ -23,10 +23,10 @@ from pbco_dist.readers import vowpal_text
 from pbco_dist.readers.raw import Request
 from pbco_dist.serving.contexts import Contexts
 from pbco_dist.serving.learner import Learner
-from pbco_dist.serving.logs import in_review
+from pbco_dist.serving.logs import in_review, with_outcomes
 
 
-def read(given: argparse.Namespace) -> tuple[AutoPlayer, Contexts, Review]:
+def read(given: argparse.Namespace) -> tuple[GuardedPlayer, Contexts, Review]:
     """A new learner's parts, and the log as it sees it."""
     names, auto = given.action or [vowpal_text.ACTION], Auto.parse({"failure_loss": given.failure_loss})
     knobs = knob_flags.given_knobs(given.knobs, names)
@@ -34,6 +34,7 @@ def read(given: argparse.Namespace) -> tuple[AutoPlayer, Contexts, Review]:
     one_knob |= {"choices": [*map(literal, given.choices)]} if given.choices else {}
     described_by = {names[0]: one_knob, **knobs}
     worded = [name for name, keys in described_by.items() if not all(map(is_number, keys.get("choices", ())))]
+    limits, default = knob_flags.given_limits(given.limit), knob_flags.parsed(given.default, "--default")
     request = Request(given.loss or given.reward or vowpal_text.COST)
     request = replace(request, **{field.name: getattr(given, field.name) for field in fields(Request)[1:]})
     try:
@@ -44,6 +45,7 @@ def read(given: argparse.Namespace) -> tuple[AutoPlayer, Contexts, Review]:
             given.density if given.action else vowpal_text.DENSITY,
             bool(given.reward),
             given.failure_loss is not None,
+            [*limits],
             time=given.time,
             group=given.group,
         )
@@ -56,14 +58,24 @@ def read(given: argparse.Namespace) -> tuple[AutoPlayer, Contexts, Review]:
     columns: dict[str, Any] = {}
     for name, numbers, cells in zip(names, log.actions.T, dataset.labels, strict=False):
         values = cells if name in worded else values_of(cells, name in given.categories)
-        columns[name] = [values[int(code)] for code in numbers] if cells else numbers
+        columns[name] = [values[int(code)] if code == code else None for code in numbers] if cells else numbers
+    whens = {
+        name: when
+        for name in names
+        if "when" not in knobs.get(name, ()) and (when := knob_flags.when_of(name, columns, knobs))
+    }
+    for name, numbers in zip(names, log.actions.T, strict=True):
+        require_filled(np.isnan(numbers) & (name not in whens and "when" not in knobs.get(name, ())), name)
     if len(log.actions) and not np.ptp(log.actions, axis=0).any():
         played = ", ".join(
             f"{column[0]:.6g}" if is_number(column[0]) else repr(column[0]) for column in columns.values()
         )
         raise InputError(f"The log has no exploration: it always played {played}.")
-    player = auto.player(_description(given, columns, knobs, one_knob), Key(given.seed, 0))
-    log = log._replace(actions=player.space.columns(columns if player.space.names else columns[names[0]], "actions"))
+    description = _description(given, columns, knobs, one_knob, whens)
+    player = auto.guarded(description, Key(given.seed, 0), default=default, limits=limits, rules=given.rule)
+    actions = player.space.columns(columns if player.space.names else columns[names[0]], "actions", True)
+    outcomes = dict(zip(limits, dataset.beside[len(names) :], strict=False))
+    log = with_outcomes(log._replace(actions=actions), outcomes, np.zeros(len(actions), bool))
     contexts = Contexts(log.contexts.shape[1], dataset.encoder)
     if dataset.times is None and contexts.is_newest_first(log.contexts):
         print("The log has its newest row first, so it is read from its end.")
@@ -75,7 +87,11 @@ def read(given: argparse.Namespace) -> tuple[AutoPlayer, Contexts, Review]:
 
 
 def _description(
-    given: argparse.Namespace, columns: dict[str, Any], knobs: dict[str, Any], one_knob: dict[str, Any]
+    given: argparse.Namespace,
+    columns: dict[str, Any],
+    knobs: dict[str, Any],
+    one_knob: dict[str, Any],
+    whens: dict[str, Any],
 ) -> Description:
     first, *others = columns.values()
     if not (others or given.knobs or (isinstance(first, list) and not given.choices)):
@@ -88,10 +104,13 @@ def _description(
     for name, column in columns.items():
         if name not in knobs and all(value == column[0] for value in column):
             print(f"The log has one value of {name!r}, so the learner keeps to it.")
-    return described({name: knobs.get(name) or knob_flags.shown_by(name, column) for name, column in columns.items()})
+    keys = {
+        name: knobs.get(name) or knob_flags.shown_by(name, column, name in whens) for name, column in columns.items()
+    }
+    return described({name: own | ({"when": whens[name]} if name in whens else {}) for name, own in keys.items()})
 
 
-def fit_and_judge(learner: Learner, player: AutoPlayer, found: Review, share: float, seed: int) -> Estimate | str:
+def fit_and_judge(learner: Learner, player: GuardedPlayer, found: Review, share: float, seed: int) -> Estimate | str:
     """A random `share` of the rounds, or of their groups, is held out. Text says why there is no estimate."""
     units, rng = found.log.units, Key(seed, 0).stream("split")
     # Groups get evenly spaced numbers, so that few of them are split as asked.
@@ -114,7 +133,7 @@ def fit_and_judge(learner: Learner, player: AutoPlayer, found: Review, share: fl
             return str(error)
 
 
-def _print_limits(player: AutoPlayer, found: Review) -> None:
+def _print_limits(player: GuardedPlayer, found: Review) -> None:
     for knob, policy, view in zip(player.space.knobs, player.policies, found.knobs, strict=True):
         what = f"values of {knob.name!r}" if knob.name else "actions"
         if policy.levels and knob.levels is None:

@@ -1,7 +1,7 @@
 """From a log in a file to its rounds, with a note on what was read."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -41,28 +41,38 @@ def read_log(
     density: str | None = None,
     is_reward: bool = False,
     has_failures: bool = False,
+    outcomes: Sequence[str] = (),
     **roles: str | None,
 ) -> tuple[Dataset, Log]:
     """`request.target` is the column of the costs or rewards. `roles` may name a `time` and a `group`.
 
-    The log's actions have a column for each of the `names`, with codes where it holds labels.
+    The log's actions have a column for each of the `names`, with codes where it holds labels, and NaN where it is
+    blank. The `outcomes` follow them in the dataset's `beside`.
     """
     with _as_flags(path, "--reward" if is_reward else "--loss"):
         table = read_table(path, request)
         beside = [find(table.names, name, "action") for name in names]
+        beside += [find(table.names, name, "limit") for name in outcomes]
         beside += [find(table.names, density, "density")] if density else []
         places = {key: find(table.names, name, key) for key, name in roles.items() if name}
         used = {*beside, *places.values(), target := find(table.names, request.target, "target")}
         if len(used - find_all(table.names, request.drop)) <= len(beside) + len({*places.values()}):
-            raise InputError("The action, loss, density, time and group should be different columns, and none dropped.")
+            raise InputError(
+                "The action, loss, limits, density, time and group should be different columns, and none dropped."
+            )
         table = _with_plain_cells(table, beside, target, has_failures and not is_reward)
         dataset = prepare(table, request, beside, **places)
-    (contexts, told), actions, densities = dataset.arrays, dataset.beside[: len(names)], dataset.beside[len(names) :]
+    (contexts, told), actions, densities = (
+        dataset.arrays,
+        dataset.beside[: len(names)],
+        dataset.beside[len(names) + len(outcomes) :],
+    )
     if density and dataset.labels[-1]:
         raise InputError(f"--density: {density!r} should hold numbers.")
-    for values, name in (*zip(actions, names, strict=True), (dataset.times, roles.get("time"))):
-        if missing := values is not None and np.count_nonzero(np.isnan(values)):
-            raise InputError(f"{missing:,} row(s) have a loss and no {name!r}. Remove them, or fill them in.")
+    if any(dataset.labels[len(names) : len(names) + len(outcomes)]):
+        raise InputError("--limit: each of its columns should hold numbers.")
+    if dataset.times is not None:
+        require_filled(np.isnan(dataset.times), roles["time"])
     notes = [note.replace("adversary.", "--").replace("Playing", "Using") for note in dataset.notes]
     if blank := np.count_nonzero(np.isnan(told)):
         notes.append(f"{blank:,} round(s) have no {request.target!r}. They are left out, if they were lost by chance.")
@@ -76,6 +86,11 @@ def read_log(
         dataset.groups,
     )
     return replace(dataset, notes=tuple(notes)), log
+
+
+def require_filled(is_blank: np.ndarray, name: str | None) -> None:
+    if missing := np.count_nonzero(is_blank):
+        raise InputError(f"{missing:,} row(s) have a loss and no {name!r}. Remove them, or fill them in.")
 
 
 def _with_plain_cells(table: RawTable, actions: list[int], target: int, has_failures: bool) -> RawTable:

@@ -6,6 +6,7 @@ import json
 import os
 import secrets
 import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -72,6 +73,18 @@ def write_atomically(path: Path | str, content: bytes) -> None:
         os.replace(draft, path)
 
 
+def write_tidily(path: Path, content: bytes) -> None:
+    """As `write_atomically`, and it removes the drafts that killed writers of this file left."""
+    mark = f"{zlib.crc32(os.fsencode(path.name)):08x}."
+    while True:
+        with _draft(path, content, mark) as draft, contextlib.suppress(FileNotFoundError):  # another writer removed it
+            os.replace(draft, path)
+            break
+    for litter in path.parent.glob(f".{mark}*.tmp"):
+        with contextlib.suppress(OSError):
+            litter.unlink()
+
+
 def create_atomically(path: Path, content: bytes) -> None:
     """Leaves a file that is already there, also one that another process makes at this moment."""
     with _draft(path, content) as draft:
@@ -83,8 +96,8 @@ def create_atomically(path: Path, content: bytes) -> None:
 
 
 @contextlib.contextmanager
-def _draft(path: Path | str, content: bytes) -> Iterator[str]:
-    draft = os.path.join(os.path.dirname(path), f".{secrets.token_hex(16)}.tmp")
+def _draft(path: Path | str, content: bytes, mark: str = "") -> Iterator[str]:
+    draft = os.path.join(os.path.dirname(path), f".{mark}{secrets.token_hex(16)}.tmp")
     try:
         with open(draft, "wb") as file:
             file.write(content)

@@ -28,6 +28,7 @@ class Decision:
         number: Its place among the learner's decisions.
         owner: The learner that made it.
         chosen: The action as it was chosen, which shows whether the caller has changed `action`.
+        run: Marks the stretch of its learner's life in which it was made. Each load or fork begins another.
     """
 
     action: Any
@@ -38,6 +39,12 @@ class Decision:
     number: int = 0
     owner: str = ""
     chosen: Any = None
+    run: str = ""
+
+    @property
+    def id(self) -> str:
+        """Text without spaces that no other decision has, of any learner."""
+        return f"{self.run or self.owner}-{self.number}"
 
     def __setstate__(self, state: tuple[dict[str, Any] | None, dict[str, Any]]) -> None:
         """The first part holds what a user's subclass adds."""
@@ -56,6 +63,7 @@ class Decision:
             "number": self.number,
             "owner": self.owner,
             "chosen": copy.copy(self.chosen),
+            "run": self.run,
         }
         if _survives_json(self.chosen):
             return found

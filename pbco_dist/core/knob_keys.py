@@ -26,6 +26,7 @@ class _Keys(Spec):
     step: Positive | None = None
     choices: Any = None
     initial: Any = None
+    when: Any = None
 
 
 def described(actions: Any) -> Description:
@@ -58,11 +59,17 @@ def _checked(given: Any) -> dict[str, Any]:
             raise InputError(f"{given!r:.60} should be (low, high), or a dict with 'range' or 'choices'.")
         given = {"range": ends}
     keys = _Keys.parse({str(key): _listed(item) or item if key == "range" else item for key, item in given.items()})
-    found = keys.model_dump(exclude_defaults=True, exclude={"choices", "initial"})
+    found = keys.model_dump(exclude_defaults=True, exclude={"choices", "initial", "when"})
     if keys.choices is not None:
         if (choices := _listed(keys.choices)) is None:
             raise InputError(f"choices={keys.choices!r:.60}: should be a list, or another collection with an order.")
         found["choices"] = checked_choice(choices)
+    if keys.when is not None:
+        if not (isinstance(keys.when, Mapping) and keys.when):
+            raise InputError(
+                f"when={keys.when!r:.60}: should name another knob's choices, as {{'codec': ['zstd']}} does."
+            )
+        found["when"] = {str(name): checked_choice(_listed(own) or [own]) for name, own in keys.when.items()}
     if keys.initial is not None or ("initial" in given and None in found.get("choices", ())):
         found["initial"] = checked_choice(keys.initial if isinstance(keys.initial, Iterable) else plain(keys.initial))
     return found
@@ -120,7 +127,7 @@ def _with_choices(name: str, keys: dict[str, Any]) -> Knob:
         raise InputError(f"choices={choices!r:.80}: should hold {wanted}.")
     if is_ordered and len({*map(float, distinct)}) == len(distinct):
         return _with_levels(name, sorted(distinct), keys)
-    for key in sorted(keys.keys() - {"choices", "initial"}):
+    for key in sorted(keys.keys() - {"choices", "initial", "when"}):
         shown = key.replace("range", "action_range")
         raise InputError(f"choices that are not all finite numbers have no order, so they take no {shown!r}.")
     if len(distinct) > MOST_LABELS:

@@ -20,6 +20,21 @@ from pbco_dist.core.values import as_column, plain
 _ROUNDING = 5e-6  # of a number that was kept in 32 bits, or printed with six digits
 
 
+class Among(tuple[float, float]):
+    """A range of labels' numbers, less some inside it."""
+
+    excluded: tuple[int, ...]
+
+    @classmethod
+    def of(cls, ends: Any, excluded: tuple[int, ...]) -> Range:
+        (found := cls(ends)).excluded = excluded
+        return found
+
+
+def excluded(ends: Range) -> tuple[int, ...]:
+    return ends.excluded if type(ends) is Among else ()
+
+
 class Knob:
     """Any number in a range. The other kinds take fewer."""
 
@@ -57,10 +72,13 @@ class Knob:
             return number
         raise self._refusal(value, f"is outside the learner's range, [{low:.6g}, {high:.6g}].")
 
-    def numbers(self, values: Any, what: str) -> np.ndarray:
-        """Of a log's column."""
+    def numbers(self, values: Any, what: str, may_lie_outside: bool = False) -> np.ndarray:
+        """Of a log's column. A value that lies outside the knob's gives NaN, if it may."""
         found, (low, high) = self._mended(as_column(values, what + self.of_name)), self.range
-        for row in np.flatnonzero(~((low <= found) & (found <= high)))[:1]:
+        is_inside = (low <= found) & (found <= high)
+        if may_lie_outside and np.isfinite(found).all():
+            return np.where(is_inside, found, np.nan)
+        for row in np.flatnonzero(~is_inside)[:1]:
             whose = f"the range{self.of_name}" if self.name else "the learner's range"
             problem = f"has the {what[:-1]} {found[row]}: it should be in {whose}, [{low:g}, {high:g}]"
             raise InputError(f"Row {row} of the log {problem}.")
@@ -266,20 +284,25 @@ class Labelled(Stepped):
             raise self._refusal(value, f"is not one of its choices, {list(self.labels)}.")
         return float(place)
 
-    def numbers(self, values: Any, what: str) -> np.ndarray:
+    def numbers(self, values: Any, what: str, may_lie_outside: bool = False) -> np.ndarray:
         if isinstance(values, str | bytes) or not hasattr(values, "__len__"):
             raise InputError(f"The {what}{self.of_name} should be one choice for each round.")
         known: dict[Any, float] = {}  # a log has few spellings, and reading one is slow
 
         def number(value: Any) -> float:
             if (key := value if type(value) is str else (repr(value),)) not in known:
-                known[key] = self.number(value)
+                is_outside = may_lie_outside and self._choices.place(value) is None and plain(value) is not None
+                known[key] = math.nan if is_outside else self.number(value)
             return known[key]
 
         return np.array([*map(number, values.to_pylist() if hasattr(values, "to_pylist") else values)], float)
 
     def narrowed(self, given: Any) -> Range:
-        return self.number(given), self.number(given)
+        """One choice, or a collection of them."""
+        is_many = isinstance(given, list | tuple | set | frozenset) and given and self._choices.place(given) is None
+        codes = {*map(self.number, given if is_many else [given])}
+        others = tuple(code for code in range(len(self.labels)) if code not in codes)
+        return Among.of((min(codes), max(codes)), others * (len(codes) > 1))
 
 
 class Pinned(Labelled):

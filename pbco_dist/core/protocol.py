@@ -1,7 +1,9 @@
 """What every learner is to those who play it: the `Learner` object, the referee and the conformance check."""
 
+import bisect
+import secrets
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 from pbco_dist.core.decision import Decision
 from pbco_dist.core.errors import InputError
 from pbco_dist.core.jit import Floats
+from pbco_dist.core.rulebook import RuleBook
 from pbco_dist.core.scales import Range
 from pbco_dist.core.space import ActionSpace
 from pbco_dist.core.streams import Key
@@ -18,12 +21,18 @@ LARGEST_LOSS = 1e100  # far beyond any real one, and small enough that squares d
 _MOST_TAKEN = 50_000
 
 
+def _new_run() -> str:
+    """52 random bits, which a float can hold."""
+    return secrets.token_hex(7)[:13]
+
+
 @dataclass(slots=True)
 class Feedback:
     """What came of a decision. It travels whole, so a further outcome is a further field."""
 
-    loss: Any  # a number, or one for each game of a batch
+    loss: Any  # a number, or one for each game of a batch. NaN if the action failed.
     played: Sequence[float] | None = None  # each knob's number, if they may differ from those that were chosen
+    outcomes: Sequence[float] = ()  # one for each limit
 
 
 class Player:
@@ -74,12 +83,16 @@ class Servable(Player):
     """One of our own learners. It numbers its decisions, and is saved as plain data."""
 
     failure_loss: float | None = None
+    limits: Mapping[str, float] = {}
+    book: RuleBook | None = None  # its rules. `act` and `greedy` then also take what those need of the context.
 
     def __init__(self, rng: np.random.Generator) -> None:
         self.rng, self.count, self.owner = rng, 0, uuid.uuid4().hex
         self.open: set[int] = set()
         self.inherited: dict[str, int] = {}  # by former owner: how many decisions it had made before a fork
         self.taken: dict[str, None] = {}  # the latest of its copies' decisions that it has had, oldest first
+        self.runs: dict[str, int] = {}  # the earlier ones with open decisions, each with its last decision's number
+        self.run = _new_run()
 
     def serve(self, is_label: list[int]) -> None:
         """A `Learner` has taken it. `is_label` has a flag for each column of the contexts, and grows with them."""
@@ -99,12 +112,26 @@ class Servable(Player):
             "count": self.count,
             "owner": self.owner,
             "taken": [*self.taken],
+            "runs": self._open_runs(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.rng.bit_generator.state = state["rng"]
         self.open, self.count, self.owner = set(state["open"]), state["count"], state["owner"]
-        self.taken = dict.fromkeys(state.get("taken", ()))
+        self.taken, self.runs = dict.fromkeys(state.get("taken", ())), dict(state.get("runs", {}))
+
+    def _open_runs(self) -> dict[str, int]:
+        runs, first = {**self.runs, self.run: self.count}, 0
+        numbers, kept = sorted(self.open), {}
+        for run, last in runs.items():
+            if bisect.bisect(numbers, last) > bisect.bisect(numbers, first):
+                kept[run] = last
+            first = last
+        return kept
+
+    def begin_run(self) -> None:
+        """Its past is shared with another learner from now on, so its decisions need other ids."""
+        self.runs, self.run = self._open_runs(), _new_run()
 
     def discard(self, decision: Decision) -> None:
         self.open.remove(decision.number)
@@ -117,15 +144,20 @@ class Servable(Player):
         if len(self.taken) > 2 * _MOST_TAKEN:
             self.taken = dict.fromkeys([*self.taken][-_MOST_TAKEN:])
 
-    def require_open(self, decision: Decision) -> None:
+    def require_open(self, decision: Decision | str) -> None:
         if not isinstance(decision, Decision):
-            raise InputError(f"Expected the Decision that act() returned, not a {type(decision).__name__}.")
+            hint = " Only a learner from open_learner takes an id." * isinstance(decision, str)
+            raise InputError(f"Expected the Decision that act() returned, not a {type(decision).__name__}.{hint}")
         if decision.owner != self.owner and self.is_of_a_copy(decision):
             if f"{decision.owner} {decision.number}" in self.taken:
                 raise InputError(f"Decision {decision.number} of this copy was already observed or discarded.")
             return
         if decision.owner != self.owner and not decision.number <= self.inherited.get(decision.owner, -1):
             raise InputError("This decision was made by another learner.")
+        if decision.run != self.run and decision.run and decision.number > self.runs.get(decision.run, 0):
+            if decision.run in self.runs or decision.number in self.open or decision.number > self.count:
+                raise InputError(f"Decision {decision.number} was made after this learner was saved.")
+            raise InputError(f"Decision {decision.number} was already observed, or made after this learner was saved.")
         if decision.number not in self.open:
             if decision.number > self.count:
                 raise InputError(f"Decision {decision.number} was made after this learner was saved.")

@@ -42,6 +42,7 @@ class Setting:
     m: int = 1  # actions a round. With several, w is an m × d matrix, row after row.
     actions: dict[str, dict[str, Any]] | None = None  # named knobs, if an action is a dict. m of them can vary.
     instances: int = 1  # the games that a batched learner plays at once
+    limits: dict[str, float] | None = None  # the most that the mean of each other outcome may be
 
     @classmethod
     def derive(

@@ -127,6 +127,7 @@ class Engine(Servable):
             number,
             self.owner,
             action if self._m == 1 else None,
+            self.run,
         )
 
     def _prepare(self) -> None:

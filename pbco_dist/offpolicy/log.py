@@ -16,6 +16,7 @@ class Log(NamedTuple):
     losses: Floats  # NaN where none came
     densities: Floats | None = None  # NaN where an action has none
     groups: Ints | None = None  # rounds with the same number may depend on each other
+    told: Floats | None = None  # with limits or failures, by round: the loss, or NaN for a failure, and each outcome
 
     def take(self, rows: np.ndarray | slice) -> "Log":
         return Log(*(None if own is None else np.ascontiguousarray(own[rows]) for own in self))  # type: ignore[arg-type]

@@ -65,9 +65,16 @@ class Review:
     rows: Ints  # each round's place among those that were given
     knobs: list[Reviewed]
     concerns: dict[str, str]  # by cause
+    defaults: Log | None = None  # rounds that played the default and not a draw, which are kept apart
 
     def take(self, rows: np.ndarray | slice) -> "Review":
-        return Review(self.log.take(rows), self.rows[rows], [own.take(rows) for own in self.knobs], self.concerns)
+        return replace(
+            self, log=self.log.take(rows), rows=self.rows[rows], knobs=[own.take(rows) for own in self.knobs]
+        )
+
+    def with_losses(self, losses: Floats) -> "Review":
+        knobs = [replace(own, log=own.log._replace(losses=losses)) for own in self.knobs]
+        return replace(self, log=self.log._replace(losses=losses), knobs=knobs)
 
 
 class _Concerns:

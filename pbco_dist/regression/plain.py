@@ -30,3 +30,10 @@ def cross_fit(inputs: Floats, targets: Floats, units: Ints, *others: Floats, wei
             kernels.walk_all(forest, own[half], out)
             predictions[half] = out
     return found
+
+
+def trees_at(inputs: Floats, targets: Floats, others: Floats) -> Floats:
+    """What trees that are fitted to `inputs` predict for `others`."""
+    forest = trees.grow(inputs, targets - targets.mean(), np.ones(len(targets)), np.arange(len(targets)) % 5 == 0)
+    kernels.walk_all(forest, others, out := np.zeros(len(others)))
+    return out + targets.mean()

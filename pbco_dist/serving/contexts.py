@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,16 @@ class Contexts:
         values = np.where(np.isnan(contexts), rests, contexts)
         return [(own, slice(place, place + 1), values[:, place]) for place, own in enumerate(columns)]
 
+    def cells(self, contexts: Floats) -> list[tuple[str, list[Any]]]:
+        """Each key's numbers and labels in these contexts, with None where it has neither."""
+        found: dict[str, list[Any]] = {}
+        for column, _, values in self.described(contexts):
+            labels = dict(enumerate(column.levels)) if column.kind == "category" else None
+            cells = [(own if own == own else None) if labels is None else labels.get(own) for own in values.tolist()]
+            name = column.name if self.schema.columns else column.name.replace("feature ", "x.")
+            found[f"{name}.{column.kind}" if name in found else name] = cells
+        return [*found.items()]
+
     def lumped(self, table: Any) -> dict[str, Ints]:
         """Each row's own label, in the columns that have too many to tell apart."""
         full = [own.name for own in self.schema.columns if own.has_rest or len(own.levels) == MOST_LABELS]
@@ -159,3 +170,8 @@ def is_table(x: Any) -> bool:
     if isinstance(x, list | tuple):
         return bool(x) and (is_row(x[0]) or isinstance(x[0], list | tuple | np.ndarray))
     return is_frame(x) or (isinstance(x, np.ndarray) and x.ndim == (1 if x.dtype.names else 2))
+
+
+def named(x: Any) -> Mapping[Any, Any]:
+    """One context as rules see it. A vector is called x."""
+    return as_dict(x) if is_row(x) else {} if x is None else {"x": np.atleast_1d(x)}

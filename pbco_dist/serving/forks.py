@@ -34,6 +34,7 @@ def _after(is_child: bool) -> None:
         player, lock = _held.pop()
         if is_child:
             player.inherited[player.owner], player.owner = player.count, uuid.uuid4().hex
+            player.begin_run()
             player.draw_from(np.random.default_rng([player.rng.integers(1 << 62), _forks[0]]))
         lock.release()
     _guard.release()

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,20 +15,23 @@ from pbco_dist.core.space import ActionSpace
 from pbco_dist.core.values import as_column
 from pbco_dist.features.frames import as_dict, codes_of, is_frame, is_row, named_columns, rows_of
 from pbco_dist.learners.auto import logs
-from pbco_dist.learners.auto.playing import AutoPlayer
-from pbco_dist.offpolicy import evaluation, seen
+from pbco_dist.learners.auto.guarded.player import GuardedPlayer
+from pbco_dist.learners.auto.joint.grid import has_few_values
+from pbco_dist.offpolicy import comparison, evaluation, seen
 from pbco_dist.offpolicy.estimate import Estimate
 from pbco_dist.offpolicy.log import Log
 from pbco_dist.offpolicy.review import Review, review
 from pbco_dist.serving.contexts import Contexts
 
+_LEAST_INSIDE, _FEWEST_DEFAULTS = 0.1, 20  # a share of a log's rounds, and a number of them
 
-def reviewed(player: AutoPlayer, reader: Contexts, contexts: Any, *rounds: Any) -> Review:
+
+def reviewed(player: GuardedPlayer, reader: Contexts, contexts: Any, *rounds: Any) -> Review:
     """Of the arguments of `fit`. A log that is already reviewed, as the `learn` command's is, stays as it is."""
     if isinstance(contexts, Review):
         return contexts
-    actions, losses, densities, groups = rounds
-    played, told = played_numbers(actions, player.space), as_column(losses, "losses")
+    actions, losses, densities, groups, outcomes, failed = rounds
+    played, told = played_numbers(actions, player.space, may_lie_outside=True), as_column(losses, "losses")
     contexts = reader.or_blank(contexts, len(played))
     chances = None if densities is None else as_column(densities, "densities")
     log = Log(reader.many(contexts, True), played, told, chances, None if groups is None else _groups(groups))
@@ -35,15 +39,43 @@ def reviewed(player: AutoPlayer, reader: Contexts, contexts: Any, *rounds: Any) 
         counts = [f"{len(part):,} {name}" for name, part in log._asdict().items() if part is not None]
         listed = f"{', '.join(counts[:-1])} and {counts[-1]}"
         raise InputError(f"A log needs rounds, and as many of each part. This one has {listed}.")
-    _require(told, told == told, "loss", _FINITE)
-    return in_review(player, reader, log, reader.lumped(contexts))
+    has_failed = np.zeros(len(told), bool) if failed is None else _column(failed, "failures", len(told)) > 0
+    _require(told, (told == told) | has_failed, "loss", _FINITE)
+    if is_frame(outcomes):
+        outcomes = named_columns(outcomes)
+    elif isinstance(outcomes, list | tuple) and all(own is None or is_row(own) for own in outcomes):
+        outcomes = {name: [None if own is None else own.get(name) for own in outcomes] for name in player.limits}
+    for name in (name for name in player.limits if not isinstance(outcomes, Mapping) or name not in outcomes):
+        raise InputError(f"The outcome {name!r} is missing. It has a limit, so pass outcomes={{{name!r}: column}}.")
+    columns = {name: _column(outcomes[name], f"outcomes {name!r}", len(told)) for name in player.limits}
+    return in_review(player, reader, with_outcomes(log, columns, has_failed), reader.lumped(contexts))
+
+
+def _column(values: Any, what: str, count: int) -> Floats:
+    if len(column := as_column(values, what)) != count:
+        raise InputError(f"The log has {count:,} rounds, and {len(column):,} {what}.")
+    return column
+
+
+def with_outcomes(log: Log, outcomes: dict[str, Floats], has_failed: np.ndarray) -> Log:
+    """A failure counts as the largest loss."""
+    if not (outcomes or has_failed.any()):
+        return log
+    if has_failed.all():
+        raise InputError("Every round of the log failed.")
+    for name, values in outcomes.items():
+        _require(
+            values, has_failed | np.isnan(log.losses) | (np.abs(values) <= LARGEST_LOSS), f"outcome {name!r}", "finite"
+        )
+    told = np.where(has_failed[:, None], np.nan, np.column_stack([log.losses, *outcomes.values()]))
+    return log._replace(losses=np.where(has_failed, np.nanmax(told[:, 0]), log.losses), told=told)
 
 
 _FINITE = "finite. For a round that failed, give what that cost. Leave it out only if its loss was lost by chance"
 
 
 def in_review(
-    player: AutoPlayer, reader: Contexts, log: Log, lumped: dict[str, Ints], times: np.ndarray | None = None
+    player: GuardedPlayer, reader: Contexts, log: Log, lumped: dict[str, Ints], times: np.ndarray | None = None
 ) -> Review:
     """A loss of NaN, or one that reports a failure, counts as missing. Without `times`, the rows are in order."""
     if (chances := log.densities) is not None:
@@ -56,9 +88,42 @@ def in_review(
     _require(log.losses, ~(np.abs(log.losses) > LARGEST_LOSS), "loss", _FINITE)
     if times is None:
         times = np.arange(len(log.losses)) * (-1 if reader.is_newest_first(log.contexts) else 1)
-    log = log.take(rows := np.argsort(times, kind="stable"))
+    rows, concerns = np.argsort(times, kind="stable"), {}
+    if not (is_inside := ~np.isnan(log.actions.sum(axis=1))).all():
+        names = [
+            knob.of_name for knob, own in zip(player.space.knobs, log.actions.T, strict=True) if np.isnan(own).any()
+        ]
+        found = f"{np.count_nonzero(~is_inside):,} of the log's {len(rows):,} rounds have a value{' or'.join(names)} "
+        found += "that lies outside the learner's range or choices"
+        if is_inside.mean() < _LEAST_INSIDE:
+            raise InputError(f"{found}. Are they in other units?")
+        rows, log, concerns["outside"] = (
+            rows[is_inside[rows]],
+            log._replace(densities=None),
+            f"{found}, and are left out.",
+        )
+    is_default = _are_of_the_default(player, log)[rows]
+    defaults = log.take(rows[is_default & (log.losses == log.losses)[rows]]) if is_default.any() else None
+    log = log.take(rows := rows[~is_default])
     features = reader.features(log.contexts, {name: labels[rows] for name, labels in lumped.items()})
-    return review(log, rows, player.space.knobs, features, logs.guesses(player, log))
+    whole = review(log, rows, player.space.knobs, features, logs.guesses(player, log))
+    return replace(whole, concerns=whole.concerns | concerns, defaults=defaults)
+
+
+def _are_of_the_default(player: GuardedPlayer, log: Log) -> np.ndarray:
+    """Rounds that no draw would have played, as a knob has too many values. None are, if they are few or all."""
+    if not player.default or all(map(has_few_values, player.space.knobs)):
+        return np.zeros(len(log.losses), bool)
+    found: Any = (np.isclose(log.actions, player.default) | np.isnan(player.default)).all(axis=1)
+    return found & (_FEWEST_DEFAULTS <= np.count_nonzero(found) < len(found))
+
+
+def greedy(player: GuardedPlayer, reader: Contexts, found: Review) -> Floats:
+    if not (player.book and player.book.keys):
+        return player.greedy(found.log.contexts)
+    columns = dict(reader.cells(found.log.contexts))
+    rows = ({key: columns[key][row] for key in player.book.keys if key in columns} for row in range(len(found.rows)))
+    return player.greedy(found.log.contexts, None, [*map(player.book.known, rows)])
 
 
 def warn_of(found: Review) -> None:
@@ -70,15 +135,22 @@ def warn_of(found: Review) -> None:
             warn_of_data(f"The log always played one {what}, so it says nothing of better ones.")
 
 
-def estimate(found: Review, played: Floats, fitted: Ints | None) -> Estimate:
+def estimate(player: GuardedPlayer, found: Review, played: Floats, fitted: Ints | None) -> Estimate:
     """`fitted` is the policy's sample of the rows that it has learnt from, if it has one."""
+    played = np.where(played == played, played, found.log.actions.T)  # a knob that does not apply may have any value
     result = evaluation.evaluate(found, played, fitted is not None and seen.has_seen(fitted, found.log))
+    if player.default:
+        default = np.where(np.isnan(player.default), np.median(found.log.actions, axis=0), player.default)
+        is_default = bool((np.isclose(played.T, player.default) | np.isnan(player.default)).all())
+        result = comparison.with_default(result, found, default, is_default)
+    if player.limits:
+        result = comparison.with_limits(result, found, played, dict(player.limits))
     for text in result.warnings:
         warn_of_data(text)
     return result
 
 
-def played_numbers(actions: Any, space: ActionSpace, what: str = "actions") -> Floats:
+def played_numbers(actions: Any, space: ActionSpace, what: str = "actions", may_lie_outside: bool = False) -> Floats:
     """By round and knob. Named knobs come as a table, a dict of columns or a list of dicts."""
     if space.names and is_frame(actions):
         actions = {name: column for name, column in named_columns(actions).items() if name in space.names}
@@ -87,9 +159,10 @@ def played_numbers(actions: Any, space: ActionSpace, what: str = "actions") -> F
             raise InputError(f"The {what} should be a table or a list of dicts, with the knobs {space.names}.")
         rows, names = [row if type(row) is dict else as_dict(row) for row in actions], set(space.names)
         for place, row in ((place, row) for place, row in enumerate(rows) if row.keys() != names):
-            space.require_names(row, f"row {place} of the {what}")
-        actions = {name: [row[name] for row in rows] for name in names if all(name in row for row in rows)}
-    return space.columns(actions, what)
+            space.require_names(row, f"row {place} of the {what}", optional=space.conditions)
+        given = (name for name in names if name in space.conditions or all(name in row for row in rows))
+        actions = {name: [row.get(name) for row in rows] for name in given}
+    return space.columns(actions, what, may_lie_outside)
 
 
 def policy_numbers(policy: Any, contexts: Any, count: int, space: ActionSpace) -> Floats:

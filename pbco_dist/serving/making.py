@@ -1,7 +1,7 @@
 """Making and loading learners outside a sweep."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +45,11 @@ def make_learner(
     model: str | dict[str, Any] = "linear",
     action_set: str | dict[str, Any] = "ball",
     context_norm: float = 1.0,
+    default: Any = None,
+    control: float | None = None,
+    limits: Mapping[str, float] | None = None,
+    rules: Sequence[str] | None = None,
+    background: bool = False,
     **options: Any,
 ) -> Learner:
     """A learner for your own program. `auto` needs only `action_range` or `actions`, and `newton` also `d`.
@@ -58,11 +63,16 @@ def make_learner(
         seed: Of the learner's random draws.
         action_range: The lowest and the highest action.
         actions: For auto, named knobs instead of one number. Each name has `(low, high)`, or a dict with `range` or
-            `choices`, and perhaps `scale`, `integer`, `step` and `initial`. An action is then a dict.
+            `choices`, and perhaps `scale`, `integer`, `step`, `initial` and `when`. An action is then a dict.
         loss: The kind of loss, from which the paper's learners take bounds on it and on its slope.
         model: How their parameters and a context make an action.
         action_set: The parameters that they may use. Like the last two it is a name, or a dict with `name` and keys.
         context_norm: A bound on a context's length, for the paper's learners.
+        default: For auto, the action that is played today. It starts there, and falls back to it if it does worse.
+        control: The least share of the rounds that play the default, which measures the gain. It is 0.05 unless given.
+        limits: For auto, the most that the mean of each other outcome may be, by name. `observe` takes the outcomes.
+        rules: For auto, conditions on the knobs and the context that no action may break, such as `"a * b <= 4096"`.
+        background: Whether auto refits in a thread of its own, and not in `act`. A seed then no longer fixes its play.
         **options: The keys of the learner's config, such as `eta_scale`. For auto with one action, they include a
             knob's: `choices`, `scale`, `integer`, `step` and `initial`.
 
@@ -78,13 +88,17 @@ def make_learner(
     given = _Arguments.parse(
         {"d": d, "horizon": horizon, "seed": seed, "action_range": action_range, "context_norm": context_norm}
     )
+    guards = {"default": default, "control": control, "limits": limits, "rules": rules}
     if name == "auto":
         description = _description(actions, None if action_range is _USUAL_RANGE else given.action_range, options)
         auto = choose("learner", ALGORITHMS, {**options, "name": name})
-        return Learner(auto.player(description, Key(given.seed, 0), given.horizon, given.d), Contexts(given.d))
+        player = auto.guarded(description, Key(given.seed, 0), given.horizon, given.d, **guards)
+        return _in_background(Learner(player, Contexts(given.d)), background)
     algorithm = choose("learner", ALGORITHMS, {**options, "name": name})
     if actions is not None:
         raise InputError(f"{name} plays one number. Only auto takes actions=...")
+    for key in (key for key, value in (guards | {"background": background or None}).items() if value is not None):
+        raise InputError(f"Only auto takes {key}=..., and {name} does not.")
     if given.d is None:
         raise InputError(f"{name} needs the number of features: pass d=...")
     if given.horizon is None and algorithm.needs_horizon:
@@ -102,6 +116,14 @@ def make_learner(
     return Learner(Engine.here(algorithm, setting, Key(given.seed, 0)), Vectors(given.d))
 
 
+def _in_background(learner: Learner, is_wanted: bool) -> Learner:
+    if not is_wanted:
+        return learner
+    from pbco_dist.serving.shared import in_memory
+
+    return in_memory(learner)
+
+
 def _description(actions: Any, action_range: Any, options: dict[str, Any]) -> Description:
     """Takes the keys of an unnamed knob out of the `options`."""
     keys = {key: options.pop(key) for key in KEYS_OF_A_KNOB if key in options}
@@ -113,16 +135,17 @@ def _description(actions: Any, action_range: Any, options: dict[str, Any]) -> De
     return described(actions)
 
 
-def load_learner(path: str | os.PathLike[str], seed: int | None = None) -> Learner:
+def load_learner(path: str | os.PathLike[str], seed: int | None = None, *, background: bool = False) -> Learner:
     """Continue a saved learner exactly. The file holds data only, and no code is run from it.
 
     Args:
         path: A file that `Learner.save` wrote.
         seed: With one, it is a copy that explores on its own. The saved learner can observe its decisions.
+        background: As for `make_learner`.
     """
     seed = _Seed.parse({"seed": seed}).seed
     try:
         content = Path(path).read_bytes()
     except OSError as error:
         raise InputError(redact(f"Cannot read the learner {path}: {error.strerror}.")) from None
-    return from_bytes(content, redact(str(path)), seed)
+    return _in_background(from_bytes(content, redact(str(path)), seed), background)

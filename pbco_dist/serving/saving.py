@@ -1,5 +1,7 @@
 """A learner as bytes that hold only data, and back."""
 
+from typing import Any
+
 from pbco_dist import compat
 from pbco_dist.core import archive
 from pbco_dist.core.errors import InputError
@@ -10,8 +12,12 @@ from pbco_dist.learners import engine
 from pbco_dist.serving.contexts import Contexts, contexts_for
 
 
+def tree_of(player: Servable, contexts: Contexts) -> dict[str, Any]:
+    return {**player.recipe(), **contexts.saved(), "state": player.snapshot()}
+
+
 def serialise(player: Servable, contexts: Contexts) -> bytes:
-    return archive.pack({**player.recipe(), **contexts.saved(), "state": player.snapshot()})
+    return archive.pack(tree_of(player, contexts))
 
 
 def deserialise(content: bytes, what: str) -> tuple[Servable, Contexts]:
@@ -22,9 +28,9 @@ def deserialise(content: bytes, what: str) -> tuple[Servable, Contexts]:
         if saved["kind"] == engine.KIND:
             player = engine.Engine.of(saved)
         else:
-            from pbco_dist.learners.auto.playing import AutoPlayer
+            from pbco_dist.learners.auto.guarded.player import GuardedPlayer
 
-            player = AutoPlayer.of(saved, saved["d"] or len(saved["columns"]))
+            player = GuardedPlayer.of(saved, saved["d"] or len(saved["columns"]))
         encoder = saved["encoder"] and Encoder.from_dict(saved["encoder"])
         contexts = contexts_for(player, saved["d"], encoder, Growing(saved["columns"], saved["profile"]))
         if encoder and encoder.width != contexts.d:

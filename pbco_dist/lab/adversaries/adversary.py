@@ -1,5 +1,6 @@
 """What an adversary provides: the stage on which it plays, and a stream of rounds for each instance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
@@ -13,6 +14,8 @@ from pbco_dist.core.setting import Setting
 from pbco_dist.core.spec import NonNegative, Spec
 from pbco_dist.core.streams import Key
 from pbco_dist.lab.adversaries.reaction import NO_REACTION
+
+OUTCOME = "outcome."  # begins the name of the metric with an outcome's mean so far
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class Stream:
 
     optimum: Floats | None = None  # a good start for the comparator
     reaction = NO_REACTION  # turns the targets of `rounds` into the real ones, as actions are played
+    outcomes: Sequence[float] = ()  # of the last round, for each of the setting's limits
 
     def __init__(self, stage: Stage, key: Key, role: str) -> None:
         self.setting, self.key, self.role = stage.setting, key, role
@@ -66,6 +70,10 @@ class Stream:
         drawn = self.rounds(count)
         self.t += count
         return drawn
+
+    def metrics(self) -> dict[str, float]:
+        """Quantities of the game so far, which are recorded beside the learner's."""
+        return {}
 
     def react(self, action: float) -> None:
         """Tells an adaptive adversary what was played in the last round."""

@@ -23,9 +23,12 @@ class Measurements(NamedTuple):
     starts: Ints  # of each cell's losses, and their end
     losses: Floats
     means: Floats  # by cell
+    outcomes: Floats  # beside each of the losses, for each limit
 
     @classmethod
-    def of(cls, contexts: Floats, knobs: Sequence[Knob], numbers: Floats, losses: Floats) -> "Measurements":
+    def of(
+        cls, contexts: Floats, knobs: Sequence[Knob], numbers: Floats, losses: Floats, outcomes: Floats
+    ) -> "Measurements":
         """The arrays are by row."""
         contexts, in_context = np.unique(contexts, axis=0, return_inverse=True)
         settings, in_setting = np.unique(numbers, axis=0, return_inverse=True)
@@ -44,23 +47,28 @@ class Measurements(NamedTuple):
         for row in cells:
             if (is_missing := row < 0).any():
                 row[is_missing] = row[~is_missing][KDTree(places[~is_missing]).query(places[is_missing], p=1)[1]]
-        counts, in_order = np.bincount(in_cell), losses[np.argsort(in_cell, kind="stable")]
+        counts, in_order = np.bincount(in_cell), np.argsort(in_cell, kind="stable")
         starts, means = np.append(0, counts.cumsum()), np.bincount(in_cell, losses) / counts
-        return cls(contexts, KDTree(places), cells, starts, in_order, means)
+        return cls(contexts, KDTree(places), cells, starts, losses[in_order], means, outcomes[in_order])
 
     def nearest(self, knobs: Sequence[Knob], numbers: Floats) -> Ints:
         """The measured setting that stands for each row of the knobs' numbers."""
         return self.settings.query(points(knobs, numbers), p=1)[1]
 
-    def repeat(self, cell: int, luck: float) -> float:
-        """One of a cell's losses, by a uniform number."""
+    def repeat(self, cell: int, luck: float) -> int:
+        """The place of one of a cell's losses, by a uniform number."""
         start, end = self.starts[cell : cell + 2]
-        return float(self.losses[start + int(luck * (end - start))])
+        return start + int(luck * (end - start))
 
     def references(self) -> tuple[Floats, Floats]:
         """By context: the loss of the best setting for all contexts, and that of its own best."""
         means = self.means[self.cells]
         return means[:, means.mean(axis=0).argmin()], means.min(axis=1)
+
+    def least_outcomes(self) -> list[float]:
+        """The least mean of each, with the best setting for it in each context."""
+        means = np.add.reduceat(self.outcomes, self.starts[:-1]) / np.diff(self.starts)[:, None]
+        return means[self.cells].min(axis=1).mean(axis=0).tolist()
 
     def random_loss(self, knobs: Sequence[Knob]) -> float:
         """The mean loss if each knob takes a random value."""

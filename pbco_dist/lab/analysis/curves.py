@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from pbco_dist.lab.adversaries.adversary import OUTCOME
 from pbco_dist.lab.config.commands import command_of
 from pbco_dist.lab.games.outcome import TRAFFIC
 from pbco_dist.lab.store.rows import METRIC, flat_keys, prompt_traffic
@@ -88,7 +89,12 @@ class Curves:
         matrices: dict[str, Any] = {name: matrix(column).copy() for name, column in _MATRICES.items()}
         matrices |= {name: matrix(column)[:, -1].copy() for name, column in _FINALS.items()}
         has_particles = "least_sample_size" in found
-        particles = _too_few_points(matrix("least_sample_size"), matrix("acceptance_rate")) if has_particles else []
+        notes = _too_few_points(matrix("least_sample_size"), matrix("acceptance_rate")) if has_particles else []
+        for name, limit in (record["config"]["adversary"].get("limits") or {}).items():
+            means = matrix(f"{METRIC}{OUTCOME}{name}")[:, -1]
+            notes += [
+                f"It breaks the limit {name} ≤ {limit:g}, with a mean of {means.mean():.4g}. That flatters its loss."
+            ] * bool(means.mean() > limit)
         return cls(
             record["cell"],
             record["problem"],
@@ -101,7 +107,7 @@ class Curves:
             **matrices,
             gap=float(matrix("comparator_gap").max()),
             searched=tuple(tuning.get("ranges", ())),
-            warnings=(*tuning.get("notes", ()), *record.get("warnings", ()), *particles),
+            warnings=(*tuning.get("notes", ()), *record.get("warnings", ()), *notes),
             metrics={name.removeprefix(METRIC): matrix(name).copy() for name in found if name.startswith(METRIC)},
             seconds=record.get("seconds", np.nan) / len(instances),
             command=command_of(record),

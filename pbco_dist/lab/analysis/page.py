@@ -12,7 +12,7 @@ import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import pyarrow as pa
@@ -40,23 +40,30 @@ _JUMPER = "if (event.target.hash) { document.querySelector(event.target.hash).sc
 _HERE = Path(__file__).parent
 
 
-def current_report(store: Store, cells: list[Curves] | None = None) -> dict[str, bytes]:
-    """The report's files. Drawing takes seconds, so they are written again only if outdated or damaged."""
-    cells = read_curves(store) if cells is None else cells
+class Report(NamedTuple):
+    files: dict[str, bytes]
+    source: str  # a digest of all that it was made from
+    superseded: list[str]
+    cells: list[Curves] | None = None  # if they had to be read
+
+
+def current_report(store: Store) -> Report:
+    """Reading the cells and drawing take long, so it is written again only if it is outdated or damaged."""
+    source = _source(store, False)
     with contextlib.suppress(StorageError, ValueError, KeyError, TypeError):
         contents = json.loads(store.folder.read(_CONTENTS))
-        if contents["source"] == _source(store, cells, False):
+        if contents["source"] == source:
             files = {name: store.folder.read(f"report/{name}") for name in contents["checksums"] if "/" not in name}
             if _checksums(files) == contents["checksums"]:
-                return files
-    return write_report(store, cells)
+                return Report(files, source, contents["superseded"])
+    cells = read_curves(store)
+    return Report(write_report(store, cells), source, [cell.id for cell in cells if cell.is_superseded], cells)
 
 
 def write_report(store: Store, stored: list[Curves], all_versions: bool = False) -> dict[str, bytes]:
     """Write report/ into the store, and return its files by name."""
     from pbco_dist.lab.analysis import figures
 
-    source = _source(store, stored, all_versions)
     cells = [cell for cell in stored if all_versions or not cell.is_superseded]
     tables = {
         "summary": rows.summary_rows(cells),
@@ -102,7 +109,13 @@ def write_report(store: Store, stored: list[Curves], all_versions: bool = False)
     for name in store.folder.names("report"):  # an outdated figure must not pass for a current one
         if _OUR_FILES.fullmatch(name) and name.removeprefix("report/") not in files:
             store.folder.remove(name)
-    store.folder.write(_CONTENTS, json.dumps({"source": source, "checksums": _checksums(files)}).encode())
+    older = [cell.id for cell in stored if cell.is_superseded]
+    contents = {
+        "source": _source(store, all_versions, {cell.id: len(cell.instances) for cell in stored}),
+        "checksums": _checksums(files),
+        "superseded": older,
+    }
+    store.folder.write(_CONTENTS, json.dumps(contents).encode())
     return files
 
 
@@ -151,11 +164,17 @@ def _drawn(store: Store, cells: list[Curves]) -> tuple[dict[str, bytes], list[st
     return files, undrawn
 
 
-def _source(store: Store, cells: list[Curves], all_versions: bool) -> str:
-    games = [(cell.id, cell.planned, cell.is_superseded, zlib.crc32(cell.loss.tobytes())) for cell in cells]
+def _source(store: Store, all_versions: bool, read: dict[str, int] | None = None) -> str:
+    """A part's name has its checksum. It is empty if a running sweep has stored more games than were `read`."""
+    parts, marker = store.parts(), store.marker()
+    if read is not None and read != {
+        cell: len({i for part in own for i in part.instances}) for cell, own in parts.items()
+    }:
+        return ""
+    games = [part.name for own in parts.values() for part in own], marker.get("current")
     traces = sorted(store.parts(kind="traces"))
     layout = zlib.crc32((_HERE / "page.html").read_bytes())
-    return digest([store.marker()["sweep"], games, traces, all_versions, store.failures(), package_versions(), layout])
+    return digest([marker["sweep"], games, traces, all_versions, store.failures(), package_versions(), layout])
 
 
 def _checksums(files: dict[str, bytes]) -> dict[str, int]:

@@ -67,14 +67,18 @@ class Exchange:
     def traffic(self, rounds: int) -> Any:
         return self.tally.traffic(rounds)
 
-    def waiting(self) -> list[tuple[int, int, Any, Any, int]]:
-        """Each letter with its bare loss, and then its client."""
-        return [(*letter[:3], letter[3].loss, client) for client, own in enumerate(self.letters) for letter in own]
+    def waiting(self) -> list[tuple[Any, ...]]:
+        """Each letter with its bare loss, and then its client and its outcomes."""
+        return [
+            (*letter[:3], letter[3].loss, client, *letter[3].outcomes)
+            for client, own in enumerate(self.letters)
+            for letter in own
+        ]
 
     def resume(self, waiting: list[Any], copies: list[Any]) -> None:
         """The player must be as it was at rest."""
         self.copies = copies
         if copies:
             copies[self._active] = self.player.current
-        for due, t, decision, loss, client in waiting:
-            heapq.heappush(self.letters[client], (due, t, decision, Feedback(loss)))
+        for due, t, decision, loss, client, *outcomes in waiting:
+            heapq.heappush(self.letters[client], (due, t, decision, Feedback(loss, None, outcomes)))

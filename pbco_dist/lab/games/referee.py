@@ -113,11 +113,12 @@ class Referee(BaseReferee):
                     f"In round {t + 1} the loss was {np.extract(~np.isfinite([loss, told]), [loss, told])[0]}."
                 )
             log.append((action, loss, told))
+            feedback = Feedback(told + 0.0, None, live[0].outcomes if live else ())
             if is_prompt:
-                player.learn(decision, Feedback(told + 0.0))
+                player.learn(decision, feedback)
             else:
                 delay = self._with_lateness(delay, t, action, told) if self._lateness else delay
-                exchange.after(t, client, delay, decision, Feedback(told + 0.0))
+                exchange.after(t, client, delay, decision, feedback)
             if t + 1 in marks:
                 self._note(t + 1)
         exchange.rest()
@@ -131,7 +132,8 @@ class Referee(BaseReferee):
         self.exchange.rest()
         metrics, traffic = self.player.metrics(), np.broadcast_to(self.exchange.traffic(t), (len(self.cards), 3))
         for place, card in enumerate(self.cards):
-            card.note(t, traffic[place], {name: values[place] for name, values in metrics.items()})
+            of_game = self._streams[place].metrics() if self._streams else {}
+            card.note(t, traffic[place], {name: values[place] for name, values in metrics.items()} | of_game)
 
     def _with_lateness(self, delay: Any, t: int, action: Any, told: Any) -> Any:
         if not self._batch:

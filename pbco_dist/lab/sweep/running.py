@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from pbco_dist.core.errors import InputError
-from pbco_dist.lab.analysis.curves import Curves, read_curves
+from pbco_dist.lab.analysis.curves import Curves
 from pbco_dist.lab.analysis.page import current_report
 from pbco_dist.lab.cluster.runtime import NodeLostError
 from pbco_dist.lab.config.sweep import Sweep
@@ -34,6 +34,7 @@ class Ending:
     failures: list[tuple[Cell, Failure]] = field(default_factory=list)
     stored: list[Curves] | None = None  # all of the output's cells, if the report has read them
     has_report: bool = False
+    source: str = ""  # a digest of what the report was made from
     signal: int = 0  # that stopped it
     error: Exception | None = None  # of the output or of Ray
     shortfall: str | None = None  # why MLflow is incomplete
@@ -64,15 +65,16 @@ def run_sweep(
             f"{sweep.name}: {len(sweep.cells)} cell(s), of which {len(sweep.cells) - len(ledger.missing)} already done."
         )
         on_start(ending)
-        report, older, status = {}, None, "FAILED"
+        report: dict[str, bytes] = {}
+        older, status = None, "FAILED"
         with stop.listening():
             try:
                 with workers:
                     _play(ledger, store, workers, stop)
                 tracker.begin()
                 if with_report and not stop():
-                    ending.stored = stored = read_curves(store)
-                    report, older = current_report(store, stored), {cell.id for cell in stored if cell.is_superseded}
+                    report, ending.source, superseded, ending.stored = current_report(store)
+                    older = set(superseded)
                 status = "KILLED" if stop() and ledger.missing else "FAILED" if ledger.failures else "FINISHED"
             except (StorageError, NodeLostError) as error:
                 ending.error = error

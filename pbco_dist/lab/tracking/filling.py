@@ -4,7 +4,8 @@ import contextlib
 
 from pbco_dist.core.archive import DamagedError
 from pbco_dist.lab.analysis.curves import read_curves
-from pbco_dist.lab.analysis.page import current_report
+from pbco_dist.lab.analysis.page import current_report, write_report
+from pbco_dist.lab.config.sweep import TrackingOptions
 from pbco_dist.lab.store.store import Store
 from pbco_dist.lab.tracking.runs import Runs
 from pbco_dist.lab.tracking.tracker import Tracker
@@ -20,7 +21,7 @@ def fill(store: Store, runs: Runs) -> str | None:
             sound[cell] = max(part.instances.stop for part in own)
     cells = read_curves(store, sound)
     partial = {cell.id for cell in cells if len(cell.instances) < cell.planned}
-    tracker = Tracker(runs, timeout=20.0, say=print)
+    tracker = Tracker(runs, timeout=TrackingOptions().timeout, say=print)
     tracker.tell("", "keep_only", {*parts, *failures})
     for cell in parts:
         tracker.tell(cell, "finish", cell, "KILLED" if cell in partial else "FINISHED")
@@ -29,4 +30,5 @@ def fill(store: Store, runs: Runs) -> str | None:
     tracker.begin()
     status = "FAILED" if store.current_failures() else "KILLED" if partial else "FINISHED"
     superseded = {cell.id for cell in cells if cell.is_superseded}
-    return tracker.close(status, current_report(store, cells), superseded, lambda: False)
+    report = current_report(store).files if len(sound) == len(parts) else write_report(store, cells)
+    return tracker.close(status, report, superseded, lambda: False)

@@ -1,6 +1,6 @@
 """The learner that we recommend. Start with method.py, or with docs/auto.md."""
 
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from pbco_dist.core.errors import InputError
 from pbco_dist.core.knob_keys import KEYS_OF_A_KNOB, Description, unnamed
@@ -11,7 +11,9 @@ from pbco_dist.features.growing import MOST_COLUMNS
 from pbco_dist.learners.algorithm import Algorithm, Plan
 
 if TYPE_CHECKING:
+    from pbco_dist.learners.auto.guarded.player import GuardedPlayer
     from pbco_dist.learners.auto.playing import AutoPlayer
+    from pbco_dist.learners.auto.state import Options
 
 SHORT_GAME = 500  # rounds, up to which it uses a Gaussian process, whose time for a round grows with their cube
 
@@ -50,16 +52,32 @@ class Auto(Algorithm):
         return Plan(seconds=seconds * setting.m, bytes=min(40 * (setting.d + 16) * setting.horizon, 160 << 20))
 
     def build(self, setting: Setting, key: Key) -> "AutoPlayer":
-        return self.player(self.description(setting), key, setting.horizon)
+        knobs = self.description(setting)
+        if setting.limits:
+            return self.guarded(knobs, key, setting.horizon, limits=setting.limits)
+        return self.player(knobs, key, setting.horizon)
 
-    def player(self, knobs: Description, key: Key, horizon: int | None = None, d: int | None = None) -> "AutoPlayer":
-        from pbco_dist.learners.auto.method import Parts
+    def player(self, knobs: Description, key: Key, horizon: int | None = None) -> "AutoPlayer":
         from pbco_dist.learners.auto.playing import AutoPlayer
-        from pbco_dist.learners.auto.state import Options
+
+        return AutoPlayer(self._options(knobs, horizon), key.stream("learner"))
+
+    def guarded(
+        self, knobs: Description, key: Key, horizon: int | None = None, d: int | None = None, **guards: Any
+    ) -> "GuardedPlayer":
+        from pbco_dist.learners.auto.guarded.options import with_guards
+        from pbco_dist.learners.auto.guarded.player import GuardedPlayer
 
         _require_few_features(d or 0)
-        parts = Parts(**{name: getattr(self, name) for name in Parts._fields})
-        return AutoPlayer(Options(knobs, self.failure_loss, parts, horizon), key.stream("learner"))
+        return GuardedPlayer(with_guards(self._options(knobs, horizon), **guards), key.stream("learner"))
+
+    def _options(self, knobs: Description, horizon: int | None) -> "Options":
+        from pbco_dist.learners.auto.method import Parts
+        from pbco_dist.learners.auto.state import Options
+
+        return Options(
+            knobs, self.failure_loss, Parts(**{name: getattr(self, name) for name in Parts._fields}), horizon
+        )
 
 
 def _require_few_features(d: int) -> None:

@@ -44,8 +44,9 @@ class CategoricalModel(NamedTuple):
     def codes(self, actions: Floats) -> Ints:
         return np.floor(actions * (len(self.effects.intercepts) - 1) + 0.5).astype(np.int64)
 
-    def greedy(self, contexts: Floats) -> Floats:
-        return self.rated(contexts).argmin(axis=1) / (len(self.effects.intercepts) - 1)
+    def greedy(self, contexts: Floats, excluded: tuple[int, ...] = ()) -> Floats:
+        (rated := self.rated(contexts))[:, excluded] = math.inf
+        return rated.argmin(axis=1) / (len(self.effects.intercepts) - 1)
 
     def effect(self, contexts: Floats, actions: Floats) -> Floats:
         return self.loss_unit * self.rated(contexts)[np.arange(len(actions)), self.codes(actions)]
@@ -71,10 +72,16 @@ def start(size: int, favourite: int = 0) -> CategoricalModel:
     )
 
 
-def distribution(ratings: list[float], temperature: float, most: float) -> ActionDistribution:
+def distribution(
+    ratings: list[float], temperature: float, most: float, excluded: tuple[int, ...] = ()
+) -> ActionDistribution:
     """All but the best choice get at most the chance `most` together."""
+    for code in excluded:
+        ratings[code] = math.inf
     least, size = min(ratings), len(ratings)
     probabilities = [min(1 / (size + size * (own - least) / temperature), most / (size - 1)) for own in ratings]
+    for code in excluded:
+        probabilities[code] = 0.0
     probabilities[ratings.index(least)] += 1 - sum(probabilities)
     half = 0.5 / (size - 1)
     return ActionDistribution(0.5, 1.0, probabilities, 1.0, -half, 1 + half)

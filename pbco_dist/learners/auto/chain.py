@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pbco_dist.core.jit import Floats, Ints
+from pbco_dist.core.knobs import excluded
 from pbco_dist.core.scales import Range
 from pbco_dist.learners.auto.categorical import CategoricalModel
 from pbco_dist.learners.auto.change import MISFIT
@@ -81,7 +82,11 @@ class Chain(NamedTuple):
     ) -> Floats:
         found = []
         for place, (policy, conditional) in enumerate(zip(policies, self.conditionals, strict=True)):
-            found.append(choose(place, ideals := conditional.greedy(contexts)))
+            if isinstance(conditional, CategoricalModel):
+                ideals = conditional.greedy(contexts, excluded(bounds[place]))
+            else:
+                ideals = conditional.greedy(contexts)
+            found.append(choose(place, ideals))
             if policies[place + 1 :]:
                 contexts = np.column_stack(
                     [policy.conditioning(policy.knob.scale.all_to_unit(found[-1]), ideals), contexts]
@@ -93,9 +98,9 @@ class Chain(NamedTuple):
         told = np.concatenate([np.empty(last), x]) if last else x  # filled in from the context backwards
         for place, policy in enumerate(policies):
             distribution, ideal = policy.distribution(
-                self.conditionals[place], told[last - place :] if last else x, *bounds[place]
+                self.conditionals[place], told[last - place :] if last else x, bounds[place]
             )
-            number = yield distribution
+            number, _ = yield distribution
             told[last - place - 1] = policy.conditioning_of_one(number, ideal)
 
     def excess(self, policies: Sequence[KnobPolicy], plays: Plays, contexts: Floats, actions: Floats) -> Floats:
@@ -106,12 +111,12 @@ class Chain(NamedTuple):
 
     def surprises(self, policies: Sequence[KnobPolicy], plays: Plays) -> tuple[Floats, Floats, Floats]:
         conditioned = self.conditioned(policies, plays.contexts, plays.actions)
-        (means, deviations), regrets = (
-            self.conditionals[-1].expect(conditioned, plays.actions[-1]),
-            self.regrets(conditioned, plays.actions),
-        )
-        deviations += MISFIT * self.conditionals[-1].loss_unit
-        return plays.losses - means - regrets[:-1].sum(axis=0), deviations, regrets.sum(axis=0)
+        # Any knob's model has the baseline, if it was fitted to all the rounds.
+        last = max((place for place, policy in enumerate(policies) if policy.is_in_every_round), default=0)
+        means, deviations = self.conditionals[last].expect(self.contexts_of(last, conditioned), plays.actions[last])
+        regrets = self.regrets(conditioned, plays.actions)
+        deviations += MISFIT * self.conditionals[last].loss_unit
+        return plays.losses - means - np.delete(regrets, last, axis=0).sum(axis=0), deviations, regrets.sum(axis=0)
 
     def restarted(self, policies: Sequence[KnobPolicy], number: float) -> "Chain":
         conditionals = zip(self.conditionals, policies, strict=True)
@@ -165,6 +170,8 @@ def refit(
             knobs=len(policies),
         )
         conditional = policies[place].refit(old.conditionals[place], rounds, is_label, parts, own)
+        if not policies[place].is_in_every_round and conditional.first_number in rounds.numbers[:1]:
+            conditional = conditional._replace(first_number=0.0)  # the rounds before its first are not out of date
         if policies[place + 1 :]:
             regrets[place] = conditional.regrets(contexts, plays.actions[place])
         return conditional

@@ -103,3 +103,17 @@ class Histogram(NamedTuple):
             if foot < high and low < top
         )
         return min(sum(overlaps), 1.0)
+
+
+class Part(NamedTuple):
+    """The draws of a distribution that lie between two points."""
+
+    whole: ActionDistribution | Histogram
+    low: float
+    high: float
+
+    def density(self, point: float) -> float:
+        return self.whole.density(point)
+
+    def between(self, low: float, high: float) -> float:
+        return self.whole.between(max(low, self.low), min(high, self.high))

@@ -68,11 +68,11 @@ def context_start(knobs: int) -> int:
     return 3 + 3 * knobs
 
 
-class History:
-    """A row for each round, in the order of arrival."""
+class Rows:
+    """The latest rounds, in the order of arrival. A row begins with the round's number, and ends with its context."""
 
-    def __init__(self, rows: Floats, knobs: int = 1) -> None:
-        self._room, self.size, self._start = rows, len(rows), context_start(knobs)
+    def __init__(self, rows: Floats, start: int) -> None:
+        self._room, self.size, self._start = rows, len(rows), start
 
     @property
     def rows(self) -> Floats:
@@ -82,13 +82,12 @@ class History:
     def capacity(self) -> int:
         return min(_MOST_ROWS, _MOST_VALUES // self._room.shape[1])
 
-    def add(self, number: int, memo: Sequence[float], loss: float, delay: int, x: Floats) -> None:
-        """`memo` has each knob's action, antithetic and deviation."""
+    def append(self, head: Sequence[float], x: Floats) -> None:
         start, end = self._start, self._start + len(x)
         if self.size == len(self._room) or end > self._room.shape[1]:
             self._make_room(1, len(x))
         row = self._room[self.size]
-        row[:start], row[start:end] = (number, *memo[:3], loss, delay, *memo[3:]), x
+        row[:start], row[start:end] = head, x
         self.size += 1
 
     def extend(self, rows: Floats) -> None:
@@ -106,6 +105,28 @@ class History:
     def in_order(self) -> Floats:
         return self.rows[np.argsort(self.rows[:, 0], kind="stable")]
 
+    def forget(self, is_outdated: np.ndarray) -> None:
+        kept = self.rows[~is_outdated]
+        self._room, self.size = kept, len(kept)
+
+    def _make_room(self, count: int, width: int) -> None:
+        """When full, it drops the oldest quarter."""
+        rows, capacity = self.rows, self.capacity
+        if len(rows) + count > capacity:
+            rows = self.in_order()[len(rows) - min(capacity * 3 // 4, capacity - count) :]
+        length = min(2 * (len(rows) + count) + 16, capacity)
+        self._room, self.size = np.full((length, max(width + self._start, rows.shape[1])), np.nan), len(rows)
+        self._room[: len(rows), : rows.shape[1]] = rows
+
+
+class History(Rows):
+    def __init__(self, rows: Floats, knobs: int = 1) -> None:
+        super().__init__(rows, context_start(knobs))
+
+    def add(self, number: int, memo: Sequence[float], loss: float, delay: int, x: Floats) -> None:
+        """`memo` has each knob's action, antithetic and deviation."""
+        self.append((number, *memo[:3], loss, delay, *memo[3:]), x)
+
     def sharing(self, rounded: Sequence[Callable[[Floats], Floats]]) -> float:
         """How many of the latest rounds in a row have one loss, if no others have it. `rounded` is by knob."""
         losses = self.rows[-4096:, LOSS]
@@ -120,16 +141,3 @@ class History:
         # One setting may well repeat its loss. Only a loss that outlasts most changes of the setting is shared.
         is_shared = 2 * np.count_nonzero(changes & (np.diff(losses) == 0)) > np.count_nonzero(changes)
         return len(losses) / len(starts) if is_shared else 1.0
-
-    def forget(self, is_outdated: np.ndarray) -> None:
-        kept = self.rows[~is_outdated]
-        self._room, self.size = kept, len(kept)
-
-    def _make_room(self, count: int, width: int) -> None:
-        """When full, it drops the oldest quarter."""
-        rows, capacity = self.rows, self.capacity
-        if len(rows) + count > capacity:
-            rows = self.in_order()[len(rows) - min(capacity * 3 // 4, capacity - count) :]
-        length = min(2 * (len(rows) + count) + 16, capacity)
-        self._room, self.size = np.full((length, max(width + self._start, rows.shape[1])), np.nan), len(rows)
-        self._room[: len(rows), : rows.shape[1]] = rows

@@ -11,7 +11,8 @@ from pbco_dist.learners.auto.distributions import ActionDistribution, Histogram
 from pbco_dist.learners.auto.history import Plays
 from pbco_dist.learners.auto.knob_policy import KnobPolicy
 
-Distributions = Generator[ActionDistribution | Histogram, float, None]
+# It is sent each knob's number, and the draws that would have played it, if those are not just that number's own.
+Distributions = Generator[ActionDistribution | Histogram, tuple[float, Range | None], None]
 
 
 class Model(Protocol):
@@ -22,7 +23,7 @@ class Model(Protocol):
         """Rounds before this are out of date."""
 
     def distributions(self, policies: Sequence[KnobPolicy], x: Floats, bounds: Sequence[Range]) -> Distributions:
-        """How to draw each knob in turn, within its bounds. It is sent the number that was drawn for each."""
+        """How to draw each knob in turn, within its bounds."""
 
     def greedy(
         self,

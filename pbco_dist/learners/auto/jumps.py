@@ -36,12 +36,15 @@ def watch(player: AutoState) -> None:
     if is_outage.any() and change.are_usual(latest.contexts[is_outage], player.plays(player.history.rows).contexts):
         player.history.forget(np.isin(player.history.rows[:, 0], latest.numbers[is_outage]))
         has_jumped = is_far[-BLOCK // 4 :].mean() > 0.5  # else it is over
+        if not has_jumped:
+            player.note_reset("the losses were far too high for a while, as in an outage, so those rounds were dropped")
         surprises, deviations = surprises[~is_outage], deviations[~is_outage]
     else:
         has_jumped = len(surprises) >= player.batch and change.has_jumped(
             surprises[batch], deviations[batch], player.level
         )
     if has_jumped:
+        player.note_reset("the losses jumped, so it started afresh")
         player.retired = player.retired or Retired(old, player.count, player.observed)
         player.adopt(old.restarted(player.policies, player.count + 1.0))
     elif len(surprises) >= BLOCK:
@@ -58,11 +61,13 @@ def try_retired(player: AutoState, retired: Retired) -> None:
     (surprises, deviations, _), retired.seen = retired.model.surprises(player.policies, new), player.observed
     if retired.see(new.numbers, surprises / deviations, player.count):
         player.history.forget((numbers > retired.since) & (numbers < retired.playing_from))
+        player.note_reset("the jump was an outage, so the earlier model came back")
         player.retired = None
         return player.adopt(retired.model)
     if (count := int(np.count_nonzero(numbers > retired.since))) >= retired.level_test_at:
         since, retired.level_test_at = player.plays(player.history.rows[numbers > retired.since]), 2 * count
         if trial.is_only_the_level(*(found := retired.model.surprises(player.policies, since))):
+            player.note_reset("only the level of the losses had jumped, so the earlier model came back")
             player.retired = None
             player.adopt(retired.model)
             player.level = float(np.median(found[0]))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pbco_dist.core.jit import Floats, Ints, entry
-from pbco_dist.core.knobs import Knob
+from pbco_dist.core.knobs import Knob, excluded
 from pbco_dist.core.scales import Range
 from pbco_dist.learners.auto import belief, categorical, compiled, ideal, method
 from pbco_dist.learners.auto.belief import BINS, Belief
@@ -40,11 +40,16 @@ def _compiled_rate() -> Any:
 
 
 class KnobPolicy:
-    def __init__(self, knob: Knob) -> None:
-        self.knob, self.initial = knob, knob.initial
+    def __init__(self, knob: Knob, always_applies: bool = True) -> None:
+        self.knob, self.initial, self._always_applies = knob, knob.initial, always_applies
         self.size = len(knob.labels)  # 0 for a number
         self.levels: list[float] = []  # all that its logs played, if those were few
+        self.added_at = 0.0  # the learner's experience when it got this knob
         self._out, self._probabilities = np.empty((1, self.size or 5)), np.empty(BINS)
+
+    @property
+    def is_in_every_round(self) -> bool:
+        return self._always_applies and not self.added_at
 
     def start(self, deviation: float = NEAR_INITIAL) -> ConditionalModel:
         if self.size:
@@ -57,21 +62,22 @@ class KnobPolicy:
 
     def exploration_cap(self, experience: float) -> float:
         """The largest deviation that `initial` allows after so many losses. For labels, the chance of another one."""
-        return math.inf if self.initial is None else NEAR_INITIAL * math.sqrt(1 + experience / _GENTLE_ROUNDS)
+        if self.initial is None:
+            return math.inf
+        return NEAR_INITIAL * math.sqrt(1 + max(experience - self.added_at, 0) / _GENTLE_ROUNDS)
 
     def prepare(self, experience: float, thrift: float) -> None:
         """Whenever the model is new. `thrift` narrows the exploration while many losses are on their way."""
         self.thrift = thrift
         self.cap, self.widest = self.exploration_cap(experience), min(self.exploration_cap(experience), WIDEST)
 
-    def distribution(
-        self, conditional: ConditionalModel, x: Floats, low: float, high: float
-    ) -> tuple[ActionDistribution, float]:
+    def distribution(self, conditional: ConditionalModel, x: Floats, bounds: Range) -> tuple[ActionDistribution, float]:
         """Also gives the ideal."""
-        inputs = np.empty(len(x) + 1)
+        inputs, (low, high) = np.empty(len(x) + 1), bounds
         if isinstance(conditional, CategoricalModel):
             _compiled_rate()(conditional.effects, x[None], inputs, self._out)
-            return categorical.distribution(self._out[0].tolist(), conditional.temperature, EVIDENCE * self.cap), 0.0
+            ratings, most = self._out[0].tolist(), EVIDENCE * self.cap
+            return categorical.distribution(ratings, conditional.temperature, most, excluded(bounds)), 0.0
         out, probabilities = self._out, self._probabilities
         _compiled_survey()(conditional.policy, conditional.uncertainty, x[None], inputs, out, probabilities)
         ((ideal, _, width, unsure, share),) = out.tolist()

@@ -15,6 +15,8 @@ from pbco_dist.learners.auto import belief, chain, change, refitting
 from pbco_dist.learners.auto.baseline import BLOCK
 from pbco_dist.learners.auto.belief import Belief
 from pbco_dist.learners.auto.chain import Chain
+from pbco_dist.learners.auto.guarded import failures
+from pbco_dist.learners.auto.guarded.player import GuardedPlayer
 from pbco_dist.learners.auto.history import Plays
 from pbco_dist.learners.auto.knob_policy import FIRST_REFIT, NARROWEST, WIDEST, ConditionalModel
 from pbco_dist.learners.auto.playing import AutoPlayer
@@ -106,6 +108,7 @@ def _add_whole(player: AutoPlayer, log: Log) -> None:
     """A Gaussian process takes any rounds as they are."""
     count, actions = len(log.losses), _in_unit_range(player, log)
     numbers, spreads = _numbers(player, count), actions.std(axis=1).clip(NARROWEST)
+    player.note_log(log, numbers)
     player.history.extend(
         Plays(numbers, actions, actions, np.outer(spreads, numbers**0), log.losses, log.contexts).as_rows()
     )
@@ -130,9 +133,21 @@ def guesses(player: AutoPlayer, log: Log) -> list[Floats | None]:
     return found
 
 
-def learn(player: AutoPlayer, reviewed: Review) -> None:
+def learn(player: GuardedPlayer, reviewed: Review) -> None:
+    log, is_first = reviewed.log, player.observed < FIRST_REFIT
+    if log.told is not None:
+        if player.limits and is_first and (ran := ~np.isnan(log.told[:, 0])).any():
+            design = Design(log.contexts[ran], player.label_flags(log.contexts))
+            player.prices.solve(design, log.actions[ran], log.told[ran])
+            player.prices.observed = player.observed + len(ran)
+        losses = player.prices.priced(log.told)
+        reviewed = reviewed.with_losses(np.where(losses == losses, losses, failures.cost(losses)))
     _learn(player, reviewed)
-    player.fitted = seen.remember(player.fitted, reviewed.log)
+    if player.limits and is_first:
+        player.prices.rounds = player.rounds
+    elif player.limits and player.follow_limits(0.5):  # as after live play, which is what its copies' logs are
+        player.refit()
+    player.fitted = seen.remember(player.fitted, log)
     if player.alarms:
         player.alarms.start_at(player.observed)
 
@@ -158,6 +173,7 @@ def _learn(player: AutoPlayer, reviewed: Review) -> None:
     ]
     player.history.widen(log.contexts.shape[1])
     thinner = _Thinner(player, log, played)
+    player.note_log(log, _numbers(player, len(log.losses)))
     player.count, player.observed = player.count + count, player.observed + count
     if found.is_fitted and all(
         own.is_guessed or policy.size for policy, own in zip(player.policies, played, strict=True)

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from pbco_dist import compat
 from pbco_dist.core.choices import as_literal, from_literal
 from pbco_dist.core.decision import Decision
-from pbco_dist.core.errors import InputError
 from pbco_dist.core.jit import Floats
 from pbco_dist.core.protocol import Feedback
 from pbco_dist.core.scales import Range
 from pbco_dist.learners.auto import (
+    draws,
     jumps,
     refitting,
     saved,
@@ -22,15 +22,16 @@ from pbco_dist.learners.auto import (
 from pbco_dist.learners.auto.alarms import Alarms
 from pbco_dist.learners.auto.baseline import BLOCK
 from pbco_dist.learners.auto.chain import Chain
-from pbco_dist.learners.auto.distributions import ActionDistribution, spread_out, within
+from pbco_dist.learners.auto.distributions import within
 from pbco_dist.learners.auto.history import History
 from pbco_dist.learners.auto.interface import Model
 from pbco_dist.learners.auto.joint.model import Joint
-from pbco_dist.learners.auto.knob_policy import FIRST_REFIT, NEAR_INITIAL
+from pbco_dist.learners.auto.knob_policy import FIRST_REFIT
 from pbco_dist.learners.auto.method import Parts
 from pbco_dist.learners.auto.process import Process
-from pbco_dist.learners.auto.state import AutoState, Options
+from pbco_dist.learners.auto.state import AutoState, Guards, Options
 from pbco_dist.learners.auto.trial import Retired
+from pbco_dist.offpolicy.log import Log
 from pbco_dist.regression import trees
 
 _MOST_PENDING = 64  # open decisions that a short game's next one knows of
@@ -76,7 +77,7 @@ class AutoPlayer(AutoState):
         """The deviation that n losses call for goes as n^-¼, and those that are still to be used count too."""
         return max((1 + (len(self.open) + unsettled) / (self.observed - unsettled + FIRST_REFIT)) ** -0.25, 0.5)
 
-    def _keep_up(self) -> None:
+    def keep_up(self) -> None:
         """With the losses that have come."""
         if self.retired and self.observed > self.retired.seen:
             jumps.try_retired(self, self.retired)
@@ -87,7 +88,7 @@ class AutoPlayer(AutoState):
 
     def copy(self) -> tuple[Model, Any, bool]:
         """A model is never changed, so clients share it."""
-        self._keep_up()
+        self.keep_up()
         return self.model, self.prepared, self._is_short
 
     @property
@@ -98,7 +99,7 @@ class AutoPlayer(AutoState):
     def current(self, copy: Any) -> None:
         self._copy = copy
         model, prepared, is_short = copy or (self.model, self.prepared, self._is_short)
-        self._spreads_out = is_short and isinstance(model, Chain)  # until there is a Gaussian process
+        self.spreads_out = is_short and isinstance(model, Chain)  # until there is a Gaussian process
         for policy in self.policies:
             policy.prepare(*prepared)
 
@@ -110,9 +111,11 @@ class AutoPlayer(AutoState):
         self.learn(decision, feedback, x)
 
     def act(self, x: Floats, allowed: Sequence[Range] | None = None) -> Decision:
-        """The knobs are drawn one after the other. The density is the product of their densities and probabilities."""
+        return self._decision(x, draws.draw(self, self._playing(), x, allowed))
+
+    def _playing(self) -> Model:
         if self._copy is None:
-            self._keep_up()
+            self.keep_up()
             model = self.retired.model if self.retired and self.retired.plays(self.count + 1) else self.model
         else:
             model = self._copy[0]
@@ -122,65 +125,48 @@ class AutoPlayer(AutoState):
         if len(self.open) > 4 * BLOCK and self.options.horizon and isinstance(model, Chain) and not model.rows:
             for policy in self.policies:
                 policy.thrift = self._thrift(0)
-        ranges, bounds = allowed or self.space.ranges, self._bounds(allowed)
-        distributions, numbers, propensity, is_dense = model.distributions(self.policies, x, bounds), [], 1.0, False
-        memo: tuple[float, ...] = ()
-        number: Any = None
-        for place, knob in enumerate(self.space.knobs):
-            distribution, (low, high) = distributions.send(number), bounds[place]
-            if self._spreads_out and knob.initial is None and not knob.labels:
-                centre = low + (high - low) * spread_out(self.count, place, len(bounds))
-                distribution = ActionDistribution(centre, NEAR_INITIAL, [0.0], 0.0)
-            drawn, antithetic, deviation = distribution.draw(self.rng.random())
-            # It learns from the draw before rounding: whole numbers alone would not show which way the next one lies.
-            memo += within(drawn, low, high), within(antithetic, low, high), deviation
-            numbers.append(number := knob.nearest(drawn, ranges[place]))
-            factor, has_density = knob.propensity(number, distribution, ranges[place])
-            propensity, is_dense = propensity * factor, is_dense or has_density
+        return model
+
+    def _decision(self, x: Floats, drawn: draws.Draw) -> Decision:
+        numbers, memo, propensity, is_dense = drawn
         self.count += 1
         self.open.add(self.count)
-        if self._is_short and not isinstance(model, Joint):
-            self.pending[self.count] = np.append(self.rounded(np.array(memo[::3])), x)
+        if self._is_short and not isinstance(self.model, Joint):
+            self.pending[self.count] = np.append(self.rounded(np.array(memo[: 3 * len(numbers) : 3])), x)
             self.pending.pop(self.count - _MOST_PENDING, None)
-        action, (density, probability) = (
-            self.space.action(numbers),
-            (propensity, None) if is_dense else (None, propensity),
-        )
+        action = self.space.action(numbers)
+        density, probability = (propensity, None) if is_dense else (None, propensity)
         chosen = dict(action) if self.space.names else action
-        return Decision(action, x, memo, density, probability, self.count, self.owner, chosen)
-
-    def _bounds(self, allowed: Sequence[Range] | None) -> list[Any]:
-        """In the unit range."""
-        if not allowed:
-            return self.unit_ranges
-        return [tuple(map(knob.scale.to_unit, ends)) for knob, ends in zip(self.space.knobs, allowed, strict=True)]
+        return Decision(action, x, memo, density, probability, self.count, self.owner, chosen, self.run)
 
     def learn(self, decision: Decision, feedback: Feedback, x: Floats | None = None) -> None:
-        if self.alarms and not self._is_memo(decision.memo):
-            raise InputError("The decision's memo was changed after act().")
         if self.failure_loss is not None and feedback.loss >= self.failure_loss:
             return self.discard(decision)
         memo = decision.memo if feedback.played is None else self._moved(decision.memo, feedback.played)
-        self.open.discard(decision.number)
-        self.pending.pop(decision.number, None)
-        delay = self.count - decision.number
-        self.history.add(decision.number, memo, feedback.loss, delay, decision.context if x is None else x)
+        self._close(decision.number)
+        self._add(decision.number, memo, feedback.loss, decision.context if x is None else x)
+
+    def _close(self, number: int) -> None:
+        self.open.discard(number)
+        self.pending.pop(number, None)
+
+    def _add(self, number: int, memo: Sequence[float], loss: float, x: Floats) -> None:
+        self.history.add(number, memo, loss, self.count - number, x)
         self.observed += 1
         if self.sharing > 1 and self.alarms:
             self.alarms.shared(self.sharing)
 
     def discard(self, decision: Decision) -> None:
-        super().discard(decision)
-        self.pending.pop(decision.number, None)
+        self._close(decision.number)
         if self.alarms and self._is_memo(decision.memo):
-            self.alarms.lost(decision.memo, self.observed)
+            self.alarms.lost(decision.memo[: 3 * len(self.policies)], self.observed)
 
     def _is_memo(self, memo: Any) -> bool:
         try:
-            for first in range(0, len(memo), 3):
-                if not (0 <= memo[first] <= 1 and 0 <= memo[first + 1] <= 1 and 0 < memo[first + 2] < math.inf):
+            for first in range(0, 3 * len(self.policies), 3):
+                if not (0 <= memo[first] <= 1 and 0 <= memo[first + 1] <= 1 and 0 <= memo[first + 2] < math.inf):
                     return False
-            return len(memo) == 3 * len(self.policies)
+            return True
         except (TypeError, ValueError, LookupError):
             return False
 
@@ -188,10 +174,13 @@ class AutoPlayer(AutoState):
         """A draw is still random if another value was played, so it and its antithetic draw move as one."""
         memo = list(drawn)
         for first, knob, number in zip(range(0, len(memo), 3), self.space.knobs, played, strict=True):
-            if number != knob.nearest(memo[first], knob.range):
+            if number == number and number != knob.nearest(memo[first], knob.range):
                 action = knob.scale.to_unit(number)
                 memo[first : first + 2] = action, within(memo[first + 1] + action - memo[first], 0.0, 1.0)
         return memo
+
+    def note_log(self, log: Log, numbers: Floats) -> None:
+        """These rounds of a log, with these numbers, are about to be learnt from."""
 
     def refit(self) -> None:
         self.adopt(self._coming[0] if self._coming and self._coming[2] == self._stamp() else refitting.next_model(self))
@@ -216,14 +205,16 @@ class AutoPlayer(AutoState):
         def choose(place: int, ideals: Floats) -> Floats:
             return self.policies[place].greedy(ideals, (allowed or self.space.ranges)[place], keeps_levels)
 
-        return model.greedy(self.policies, contexts, self._bounds(allowed), choose)
+        return model.greedy(self.policies, contexts, draws.bounds_of(self, allowed), choose)
 
     def adopt(self, new: Model) -> None:
         self.sharing = self.history.sharing([knob.rounded for knob in self.space.knobs])
         self.model, self.level, self.cusum, self.watched = new, 0.0, 0.0, self.observed
         if not self.retired:
             self.history.forget(is_outdated := self.history.rows[:, 0] < new.first_number)
-            self.has_forgotten |= bool(np.count_nonzero(is_outdated) >= BLOCK)
+            if (count := np.count_nonzero(is_outdated)) >= BLOCK:
+                self.has_forgotten = True
+                self.note_reset(f"the {count:,} oldest rounds no longer fitted the latest ones, so they were dropped")
         self.refit_at = self.observed + refitting.lifetime(self, new)
         self._prepare()
         # The level may drift. The latest batch is left out of it, as a jump there has not been looked at yet.
@@ -232,13 +223,17 @@ class AutoPlayer(AutoState):
 
     def recipe(self) -> dict[str, Any]:
         knobs, parts = as_literal(self.options.knobs), self.options.parts._asdict()
-        return {"kind": "auto learner", "options": self.options._replace(knobs=knobs, parts=parts)._asdict()}  # type: ignore[arg-type]
+        data = {"knobs": knobs, "parts": parts, "guards": as_literal(self.options.guards._asdict())}
+        return {"kind": "auto learner", "options": self.options._asdict() | data}
 
     @classmethod
-    def of(cls, tree: dict[str, Any], width: int) -> "AutoPlayer":
+    def of(cls, tree: dict[str, Any], width: int) -> Self:
         """`width` is that of the contexts."""
         given = tree["options"]
-        options = Options(**given | {"knobs": from_literal(given["knobs"]), "parts": Parts(**given["parts"])})
+        guards = Guards(**from_literal(given.get("guards", "[{}]")))
+        options = Options(
+            **given | {"knobs": from_literal(given["knobs"]), "parts": Parts(**given["parts"]), "guards": guards}
+        )
         player = cls(options, np.random.default_rng())
         player.restore(tree["state"])
         for model in (player.model, *([player.retired.model] if player.retired else ())):
@@ -252,6 +247,8 @@ class AutoPlayer(AutoState):
             "history": self.history.rows,
             "retired": retired,
             "pending": [*self.pending.items()],
+            "resets": self.resets,
+            "added_at": [policy.added_at for policy in self.policies],
             "logged_levels": [policy.levels for policy in self.policies],
         }
         return {**super().snapshot(), **{name: getattr(self, name) for name in _SAVED}, **self.model.as_data(), **state}
@@ -264,7 +261,9 @@ class AutoPlayer(AutoState):
             saved.from_data(state, self.space.knobs),
             History(np.array(state["history"], float), len(self.policies)),
         )
-        self.pending = dict(state["pending"])
+        self.pending, self.resets = dict(state["pending"]), [(count, cause) for count, cause in state.get("resets", ())]
+        for policy, experience in zip(self.policies, state.get("added_at", ()), strict=False):
+            policy.added_at = experience
         if retired := state["retired"]:
             self.retired = Retired(**retired | {"model": saved.from_data(retired["model"], self.space.knobs)})
         for policy, levels in zip(self.policies, state["logged_levels"], strict=True):
@@ -278,5 +277,5 @@ class AutoPlayer(AutoState):
         return self.options, self.snapshot()
 
     def __setstate__(self, state: tuple[Options, dict[str, Any]]) -> None:
-        AutoPlayer.__init__(self, state[0], np.random.default_rng())
+        type(self).__init__(self, state[0], np.random.default_rng())
         self.restore(state[1])

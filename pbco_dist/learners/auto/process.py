@@ -18,6 +18,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from pbco_dist.core.jit import Floats, Ints
+from pbco_dist.core.knobs import excluded
 from pbco_dist.core.scales import Range
 from pbco_dist.core.threads import one_quiet_thread
 from pbco_dist.learners.auto.distributions import ActionDistribution, within
@@ -181,13 +182,15 @@ class Process:
         size = self.sizes[place]
         return np.linspace(low, high, round((high - low) * (size - 1)) + 1 if size else _CANDIDATES)
 
-    def best(self, contexts: Floats) -> Floats:
+    def best(self, contexts: Floats, bounds: Sequence[Range] = ()) -> Floats:
         """By context and knob: the action with the least mean loss, within the span of those that were tried.
 
         From the best that was tried, each knob in turn goes to its best value.
         """
         spans = enumerate(zip(self.actions.min(axis=0), self.actions.max(axis=0), strict=True))
         grids, found = [self._grid(place, *span) for place, span in spans], np.empty((len(contexts), len(self.sizes)))
+        for place, ends in enumerate(bounds):
+            grids[place] = np.delete(self._grid(place, 0, 1), excluded(ends)) if excluded(ends) else grids[place]
         for best, row in zip(found, self.features(contexts), strict=True):
             best[:] = self.actions[self.means(row, self.actions).argmin() if grids[1:] else 0]
             for place in [*range(len(grids))] * min(len(grids), _SWEEPS):
@@ -208,27 +211,38 @@ class Process:
         return means, np.sqrt(np.maximum(variances, 1e-12))
 
     def distribution(
-        self, context: Floats, action: Floats, place: int, low: float, high: float, rounded: Callable[[Floats], Floats]
+        self,
+        context: Floats,
+        action: Floats,
+        place: int,
+        low: float,
+        high: float,
+        rounded: Callable[[Floats], Floats],
+        left_out: tuple[int, ...] = (),
     ) -> ActionDistribution:
         """For one knob of an action. Its values from `low` to `high` are likely where the loss could be lowest."""
         grid = self._grid(place, low, high)
         means, deviations = self.posterior(context, _varied(action, place, rounded(grid)))
         bounds = means - _OPTIMISM * deviations
+        if left_out:
+            bounds[np.isin(np.rint(grid * (self.sizes[place] - 1)), left_out)] = math.inf
         probabilities = special.softmax(-bounds / (_BLUR * deviations[bounds.argmin()]))
         half = max((high - low) / max(len(grid) - 1, 1), 1e-12) / 2
         return ActionDistribution(0.5, 1.0, probabilities.tolist(), 1.0, low - half, high + half)
 
     def distributions(self, policies: Sequence[KnobPolicy], x: Floats, bounds: Sequence[Range]) -> Distributions:
         with one_quiet_thread():
-            action = self.best(x[None])[0] if policies[1:] or policies[0].initial is not None else np.zeros(1)
+            action = self.best(x[None], bounds)[0] if policies[1:] or policies[0].initial is not None else np.zeros(1)
         for place, (policy, (low, high)) in enumerate(zip(policies, bounds, strict=True)):
             if (reach := 2 * policy.cap) < 1 and not policy.size:
                 centre = within(float(action[place]), low, high)
                 reach = max(reach, policy.knob.gap(centre))
                 low, high = max(low, centre - reach), min(high, centre + reach)
             with one_quiet_thread():
-                distribution = self.distribution(x, action, place, low, high, policy.knob.rounded)
-            action[place] = policy.knob.scale.to_unit((yield distribution))
+                distribution = self.distribution(
+                    x, action, place, low, high, policy.knob.rounded, excluded(bounds[place])
+                )
+            action[place] = policy.knob.scale.to_unit((yield distribution)[0])
 
     def greedy(
         self,
@@ -237,7 +251,7 @@ class Process:
         bounds: Sequence[Range],
         choose: Callable[[int, Floats], Floats],
     ) -> Floats:
-        return np.array([choose(place, ideals) for place, ideals in enumerate(self.best(contexts).T)])
+        return np.array([choose(place, ideals) for place, ideals in enumerate(self.best(contexts, bounds).T)])
 
     def excess(self, policies: Sequence[KnobPolicy], plays: Plays, contexts: Floats, actions: Floats) -> Floats:
         rounds = zip(self.features(contexts), actions.T, strict=True)

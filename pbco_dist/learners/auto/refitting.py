@@ -84,18 +84,26 @@ def as_chain(player: AutoState) -> Chain:
     if not len((plays := player.plays(player.history.in_order())).losses):
         return Chain(tuple(policy.start() for policy in player.policies))
 
-    def following(place: int, contexts: Floats, is_label: Ints) -> ConditionalModel:
-        if (policy := player.policies[place]).size:
+    with one_quiet_thread():
+        best = player.model.greedy(player.policies, plays.contexts, player.unit_ranges, lambda place, ideals: ideals)
+    return following(player, plays, [*best])
+
+
+def following(
+    player: AutoState, plays: Plays, ideals: Sequence[Floats | None], deviations: Sequence[float] = ()
+) -> Chain:
+    """Each number plays around its `ideals` in these rounds, if it has any: by default, as widely as they did."""
+
+    def make(place: int, contexts: Floats, is_label: Ints) -> ConditionalModel:
+        if (policy := player.policies[place]).size or (best := ideals[place]) is None:
             return policy.start()
-        found = plain.additive_fit(design := Design(contexts, is_label), np.ascontiguousarray(best[:, place]))
-        deviation = np.median(np.abs(plays.actions[place] - found.fitted)).clip(1 / len(best), policy.widest)
-        return belief.following(design.knots, found.table, found.intercept, float(deviation))
+        found = plain.additive_fit(design := Design(contexts, is_label), np.ascontiguousarray(best))
+        deviation = deviations[place] if deviations else np.median(np.abs(plays.actions[place] - found.fitted))
+        deviation = float(np.clip(deviation, 1 / len(best), policy.widest))
+        return belief.following(design.knots, found.table, found.intercept, deviation)
 
     with one_quiet_thread():
-        best = player.model.greedy(player.policies, plays.contexts, player.unit_ranges, lambda place, ideals: ideals).T
-        return chain.built(
-            player.policies, plays.contexts, player.label_flags(plays.contexts), plays.actions, following
-        )
+        return chain.built(player.policies, plays.contexts, player.label_flags(plays.contexts), plays.actions, make)
 
 
 def refitted_chain(

@@ -21,6 +21,16 @@ from pbco_dist.learners.auto.trial import Retired
 from pbco_dist.regression.additive import EVIDENCE
 
 _WAITED_FOR = 0.9  # of the losses, where it waits
+_MOST_RESETS = 20
+
+
+class Guards(NamedTuple):
+    """What makes it safe to switch on, as the user gave it. The folder guarded/ has what they do."""
+
+    default: Any = None  # an action
+    control: float = 0.0
+    limits: dict[str, float] | None = None
+    rules: tuple[str, ...] = ()
 
 
 class Options(NamedTuple):
@@ -28,13 +38,14 @@ class Options(NamedTuple):
     failure_loss: float | None
     parts: Parts
     horizon: int | None
+    guards: Guards = Guards()
 
 
 class AutoState(Servable):
     def __init__(self, options: Options, rng: np.random.Generator) -> None:
         super().__init__(rng)
         self.options, self.space, self.failure_loss = options, space_of(options.knobs), options.failure_loss
-        self.policies = [KnobPolicy(knob) for knob in self.space.knobs]
+        self.policies = [KnobPolicy(knob, knob.name not in self.space.conditions) for knob in self.space.knobs]
         self.model: Model = Chain(tuple(policy.start() for policy in self.policies))
         self.retired: Retired | None = None
         self.pending: dict[int, Floats] = {}  # of a short game's open decisions, by number: the action and the context
@@ -46,12 +57,17 @@ class AutoState(Servable):
         self.sharing = 1.0  # how many decisions in a row get the same loss
         self.refit_at, self.watched, self.level, self.cusum = FIRST_REFIT, 0, 0.0, 0.0
         self.has_forgotten = False
+        self.resets: list[tuple[int, str]] = []  # the latest times that it dropped rounds: at which decision, and why
         self.unit_ranges: list[Any] = [(0.0, 1.0)] * len(self.policies)
+        self.spreads_out = False  # whether it covers the ranges evenly, as at the start of a short game
         self.batch = BLOCK  # of losses, between two looks for a jump
 
     def adopt(self, new: Model) -> None:
         """Play by this model from now on."""
         raise NotImplementedError
+
+    def note_reset(self, cause: str) -> None:
+        self.resets = [*self.resets[-_MOST_RESETS + 1 :], (self.count, cause)]
 
     def is_short(self, more: int = 0) -> bool:
         """Whether the game is one for the Gaussian process, also after so many more losses."""

@@ -73,7 +73,7 @@ def test_auto_and_the_forest_take_most_of_the_gain(table):
     ("keys", "message"),
     [
         ({"knobs": ["thread"]}, "adversary.knobs.*threads"),
-        ({"context": ["seconds"]}, "none may also be"),
+        ({"context": ["seconds"]}, "no column may have two roles"),
         ({"reward": "noise"}, "one of adversary.loss and adversary.reward"),
         ({"loss": "second"}, "adversary.loss.*seconds"),
         ({"loss": "noise", "context": ["seconds", "row"]}, "Each context needs many"),

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pbco_dist.core.jit import Floats, Ints
+from pbco_dist.core.knobs import excluded
 from pbco_dist.core.scales import Range
 from pbco_dist.learners.auto.change import MISFIT
 from pbco_dist.learners.auto.distributions import Histogram
@@ -51,10 +52,14 @@ class Joint:
 
     def _within(self, bounds: Sequence[Range]) -> tuple[Ints, Floats]:
         """The candidates, moved into these bounds, and their effects by feature."""
-        if (key := tuple(bounds)) not in self._remembered:
+        if (key := (*bounds, *map(excluded, bounds))) not in self._remembered:
             if len(self._remembered) > _MOST_REMEMBERED:
                 self._remembered.clear()
             candidates = self.candidates.clip(*self.grid.settings(np.array(bounds)))
+            for levels, ends, size in zip(candidates.T, bounds, self.grid.sizes, strict=True):
+                if excluded(ends):
+                    rows = np.isin(levels, excluded(ends))
+                    levels[rows] = np.resize(np.setdiff1d(np.arange(size), excluded(ends)), np.count_nonzero(rows))
             self._remembered[key] = candidates, np.ascontiguousarray(self.effects.at(self.grid, candidates).T)
         return self._remembered[key]
 
@@ -87,8 +92,12 @@ class Joint:
         for policy, axis, levels in zip(policies, self.grid.axes, candidates.T, strict=True):
             shares = np.bincount(levels, left, len(axis.centres))
             centres = axis.centres.tolist() if axis.is_exact else None
-            number = yield Histogram(axis.edges.tolist(), (shares / shares.sum()).tolist(), centres)
-            left = left * (levels == axis.levels(policy.knob.scale.to_unit(number)))
+            number, draws = yield Histogram(axis.edges.tolist(), (shares / shares.sum()).tolist(), centres)
+            if draws:
+                is_alike = (axis.edges[1:][levels] > draws[0]) & (axis.edges[levels] < draws[1])
+            else:
+                is_alike = levels == axis.levels(policy.knob.scale.to_unit(number))
+            left = left * is_alike if left @ is_alike else left
 
     def greedy(
         self,

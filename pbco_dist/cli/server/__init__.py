@@ -1,0 +1,1 @@
+"""What `python -m pbco_dist.serve` runs."""
