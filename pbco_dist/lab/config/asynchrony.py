@@ -38,8 +38,8 @@ def checked(problem: Problem) -> Problem:
         raise InputError(
             "With clock=real each client has its own pace: leave out client_rates, client_skew and client_dropout."
         )
-    if problem.holdout or isinstance(problem.stage.rules.model, Custom):
-        raise InputError("clock=real takes neither holdout nor a model of your own.")
+    if problem.holdout or problem.setting.limits or isinstance(problem.stage.rules.model, Custom):
+        raise InputError("clock=real takes no limits, and neither holdout nor a model of your own.")
     # A regret would need every round's loss function again, from one process, which is what the real clock avoids.
     is_replayed = problem.stage.gives == "losses"
     return replace(problem, stage=replace(problem.stage, gives="measurements")) if is_replayed else problem

@@ -6,6 +6,7 @@ tossed, so it cannot bias the comparison. Nor can a drift, as both sides play at
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 _FEWEST_ROUNDS = 10  # of each side, for an interval
 _RISK, _TIGHTEST_AT = 0.05, 1000  # that the interval ever misses; and the round at which it is at its best
