@@ -74,7 +74,8 @@ def test_the_notebook_goes_from_a_learner_to_a_figure_and_a_table(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "rounds", "printed"), [("parquet.py", 90, "best of 40"), ("compression.py", 200, "zlib")]
+    ("name", "rounds", "printed"),
+    [("parquet.py", 90, "best of 40"), ("compression.py", 200, "zlib"), ("zstd_budget.py", 200, "of the budget")],
 )
 def test_the_timed_examples_run(name, rounds, printed, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, str(rounds)])

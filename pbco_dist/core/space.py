@@ -12,6 +12,8 @@ from pbco_dist.core.knobs import Knob, Pinned
 from pbco_dist.core.scales import Range
 from pbco_dist.core.values import plain
 
+_FEWEST_INSIDE = 20  # rounds of a log
+
 
 class ActionSpace:
     """Named knobs, whose action is a dict.
@@ -108,8 +110,19 @@ class ActionSpace:
     def columns(self, values: Any, what: str, may_lie_outside: bool = False) -> np.ndarray:
         """By round and knob, from a dict with each knob's column of a log.
 
-        Where a knob does not apply any value would have done, so it gets a random one of its other rounds.
+        A round that may lie outside the space, and does, has NaN. It is refused if few rounds are inside.
         """
+        found = self._columns(values, what, may_lie_outside)
+        for knob in (knob for knob, place in self._places if place is None and knob.name in values):
+            if knob.name not in self.conditions and len(
+                own := knob.numbers(values[knob.name], what, may_lie_outside)
+            ) == len(found):
+                found[np.isnan(own)] = np.nan
+        inside = np.count_nonzero(~np.isnan(found.sum(axis=1)))
+        return self.columns(values, what) if inside < min(max(_FEWEST_INSIDE, len(found) / 10), len(found)) else found
+
+    def _columns(self, values: Any, what: str, may_lie_outside: bool) -> np.ndarray:
+        """Where a knob does not apply any value would have done, so it gets a random one of its other rounds."""
 
         def convert(knob: Knob, column: Any) -> Any:
             return column if knob.name in self.conditions else knob.numbers(column, what, may_lie_outside)

@@ -23,7 +23,7 @@ from pbco_dist.offpolicy.log import Log
 from pbco_dist.offpolicy.review import Review, review
 from pbco_dist.serving.contexts import Contexts
 
-_LEAST_INSIDE, _FEWEST_DEFAULTS = 0.1, 20  # a share of a log's rounds, and a number of them
+_FEWEST_DEFAULTS = 20  # rounds
 
 
 def reviewed(player: GuardedPlayer, reader: Contexts, contexts: Any, *rounds: Any) -> Review:
@@ -95,8 +95,6 @@ def in_review(
         ]
         found = f"{np.count_nonzero(~is_inside):,} of the log's {len(rows):,} rounds have a value{' or'.join(names)} "
         found += "that lies outside the learner's range or choices"
-        if is_inside.mean() < _LEAST_INSIDE:
-            raise InputError(f"{found}. Are they in other units?")
         rows, log, concerns["outside"] = (
             rows[is_inside[rows]],
             log._replace(densities=None),

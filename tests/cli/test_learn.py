@@ -87,3 +87,25 @@ def test_a_label_with_a_decimal_comma_is_served_from_a_number(learn):
     served = learner.predict(pd.DataFrame({"dose": [0.5, 1.5, 2]}))
     assert served == learner.predict([{"dose": own} for own in ("0,5", "1,5", "2")])
     assert [own["k"] for own in served] == ["a", "b", "a"]
+
+
+def test_a_knob_that_is_blank_for_some_choices_applies_to_the_others(learn):
+    log = log_of(["packed", "plain"])
+    log["wait"] = log["wait"].where(log["k"] == "packed")
+    log["cost"] = log["cost"].where(log["k"] == "packed", 1.5)
+    learner = learn(log, "--action", "wait", "k")
+    assert learner.predict({}) == {"wait": pytest.approx(60, abs=20), "k": "packed"}
+    assert learner.predict({}, {"k": "plain"}) == {"wait": None, "k": "plain"}
+    log.loc[log.index[log["k"] == "packed"][0], "wait"] = np.nan
+    assert "have a loss and no 'wait'" in learn(log, "--action", "wait", "k", code=2)
+
+
+def test_it_takes_a_default_a_limit_and_a_rule(tmp_path):
+    log = log_of(["a", "b"], 3000)
+    log.assign(seconds=200 - log["wait"]).to_csv(tmp_path / "log.csv", index=False)
+    flags = "--default", "{wait: 150, k: a}", "--limit", "seconds=110", "--rule", "wait != 0"
+    printed = run(
+        tmp_path / "log.csv", "--loss", "cost", "--action", "wait", "k", "--output", tmp_path, *flags, module="learn"
+    )
+    assert "is better than the default" in printed and "Mean seconds" in printed
+    assert load_learner(tmp_path / "learner.zip").predict({}) == {"wait": pytest.approx(92, abs=12), "k": "a"}

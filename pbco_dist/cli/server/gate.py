@@ -32,8 +32,10 @@ class Gate:
                 scope, receive, send
             )
 
+        unread: list[Message] = [{"type": "http.request", "body": bytes(body)}]
+
         async def again() -> Message:
-            return {"type": "http.request", "body": bytes(body)}
+            return unread.pop() if unread else await receive()
 
         await self._app(scope, again, send)
 

@@ -62,6 +62,9 @@ class Measured(FromFile):
     reward: str | None = None
     limits: dict[str, float] | None = None
 
+    def __hash__(self) -> int:
+        return hash(repr(self))  # a dict has none
+
     @property
     def is_stationary(self) -> bool:
         return False  # `holdout` needs targets

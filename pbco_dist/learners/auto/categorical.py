@@ -73,13 +73,15 @@ def start(size: int, favourite: int = 0) -> CategoricalModel:
 
 
 def distribution(
-    ratings: list[float], temperature: float, most: float, excluded: tuple[int, ...] = ()
+    ratings: list[float], temperature: float, most: float, excluded: tuple[int, ...] = (), fewest: float = 0.0
 ) -> ActionDistribution:
-    """All but the best choice get at most the chance `most` together."""
+    """All but the best choice get at most the chance `most` together, and within that each at least `fewest`."""
     for code in excluded:
         ratings[code] = math.inf
     least, size = min(ratings), len(ratings)
-    probabilities = [min(1 / (size + size * (own - least) / temperature), most / (size - 1)) for own in ratings]
+    probabilities = [
+        min(max(1 / (size + size * (own - least) / temperature), fewest), most / (size - 1)) for own in ratings
+    ]
     for code in excluded:
         probabilities[code] = 0.0
     probabilities[ratings.index(least)] += 1 - sum(probabilities)

@@ -64,14 +64,10 @@ class Chain(NamedTuple):
     def contexts_of(self, place: int, conditioned: Floats) -> Floats:
         return np.ascontiguousarray(conditioned[:, len(self.conditionals) - 1 - place :])
 
-    def regrets(self, conditioned: Floats, actions: Floats) -> Floats:
+    def regrets(self, policies: Sequence[KnobPolicy], conditioned: Floats, actions: Floats) -> Floats:
         """By knob and round."""
-        return np.array(
-            [
-                conditional.regrets(self.contexts_of(k, conditioned), actions[k])
-                for k, conditional in enumerate(self.conditionals)
-            ]
-        )
+        found = [own.regrets(self.contexts_of(k, conditioned), actions[k]) for k, own in enumerate(self.conditionals)]
+        return np.array([own * _applying(policy, actions) for own, policy in zip(found, policies, strict=True)])
 
     def greedy(
         self,
@@ -104,7 +100,7 @@ class Chain(NamedTuple):
             told[last - place - 1] = policy.conditioning_of_one(number, ideal)
 
     def excess(self, policies: Sequence[KnobPolicy], plays: Plays, contexts: Floats, actions: Floats) -> Floats:
-        return self.regrets(self.conditioned(policies, contexts, actions), actions).sum(axis=0)
+        return self.regrets(policies, self.conditioned(policies, contexts, actions), actions).sum(axis=0)
 
     def errors(self, policies: Sequence[KnobPolicy], plays: Plays, is_label: Ints) -> Floats:
         return self.surprises(policies, plays)[0]
@@ -114,7 +110,7 @@ class Chain(NamedTuple):
         # Any knob's model has the baseline, if it was fitted to all the rounds.
         last = max((place for place, policy in enumerate(policies) if policy.is_in_every_round), default=0)
         means, deviations = self.conditionals[last].expect(self.contexts_of(last, conditioned), plays.actions[last])
-        regrets = self.regrets(conditioned, plays.actions)
+        regrets = self.regrets(policies, conditioned, plays.actions)
         deviations += MISFIT * self.conditionals[last].loss_unit
         return plays.losses - means - np.delete(regrets, last, axis=0).sum(axis=0), deviations, regrets.sum(axis=0)
 
@@ -157,10 +153,12 @@ def refit(
 ) -> Chain:
     """Each knob in turn learns from the losses less the other knobs' regrets."""
     former = old.conditioned(policies, plays.contexts, plays.actions)
-    regrets = old.regrets(former, plays.actions) if policies[1:] else np.zeros_like(plays.actions)
+    regrets = old.regrets(policies, former, plays.actions) if policies[1:] else np.zeros_like(plays.actions)
 
     def make(place: int, contexts: Floats, is_label: Ints) -> ConditionalModel:
         others, rows = regrets.sum(axis=0) - regrets[place], plays.telling(place)
+        if (applies := _applying(policies[place], plays.actions)) is not True:
+            rows = np.flatnonzero(plays.deviations[place] * applies)
         rounds = plays.knob(place)._replace(losses=plays.losses - others, contexts=contexts).take(rows)
         own = setups[place]._replace(
             former=old.contexts_of(place, former)[rows],
@@ -173,10 +171,14 @@ def refit(
         if not policies[place].is_in_every_round and conditional.first_number in rounds.numbers[:1]:
             conditional = conditional._replace(first_number=0.0)  # the rounds before its first are not out of date
         if policies[place + 1 :]:
-            regrets[place] = conditional.regrets(contexts, plays.actions[place])
+            regrets[place] = conditional.regrets(contexts, plays.actions[place]) * applies
         return conditional
 
     return built(policies, plays.contexts, is_label, plays.actions, make)
+
+
+def _applying(policy: KnobPolicy, actions: Floats) -> Any:
+    return policy.applies(actions) if policy.applies else True
 
 
 def _trust(others: Floats) -> Floats | float:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -40,16 +41,18 @@ def _compiled_rate() -> Any:
 
 
 class KnobPolicy:
-    def __init__(self, knob: Knob, always_applies: bool = True) -> None:
-        self.knob, self.initial, self._always_applies = knob, knob.initial, always_applies
+    def __init__(self, knob: Knob, applies: Callable[[Floats], Any] | None = None) -> None:
+        """For a knob with `when`, `applies` tells in which rounds it does, from all the knobs' actions."""
+        self.knob, self.initial, self.applies = knob, knob.initial, applies
         self.size = len(knob.labels)  # 0 for a number
         self.levels: list[float] = []  # all that its logs played, if those were few
+        self.has_dependants = False  # knobs that apply to only some of its choices
         self.added_at = 0.0  # the learner's experience when it got this knob
         self._out, self._probabilities = np.empty((1, self.size or 5)), np.empty(BINS)
 
     @property
     def is_in_every_round(self) -> bool:
-        return self._always_applies and not self.added_at
+        return not (self.applies or self.added_at)
 
     def start(self, deviation: float = NEAR_INITIAL) -> ConditionalModel:
         if self.size:
@@ -69,6 +72,8 @@ class KnobPolicy:
     def prepare(self, experience: float, thrift: float) -> None:
         """Whenever the model is new. `thrift` narrows the exploration while many losses are on their way."""
         self.thrift = thrift
+        # A choice looks worse than it is until its own knobs are tuned, and they are tuned only while it is played.
+        self._fewest = self.has_dependants / max(self.size, 1) / math.sqrt(1 + experience / _GENTLE_ROUNDS)
         self.cap, self.widest = self.exploration_cap(experience), min(self.exploration_cap(experience), WIDEST)
 
     def distribution(self, conditional: ConditionalModel, x: Floats, bounds: Range) -> tuple[ActionDistribution, float]:
@@ -77,7 +82,7 @@ class KnobPolicy:
         if isinstance(conditional, CategoricalModel):
             _compiled_rate()(conditional.effects, x[None], inputs, self._out)
             ratings, most = self._out[0].tolist(), EVIDENCE * self.cap
-            return categorical.distribution(ratings, conditional.temperature, most, excluded(bounds)), 0.0
+            return categorical.distribution(ratings, conditional.temperature, most, excluded(bounds), self._fewest), 0.0
         out, probabilities = self._out, self._probabilities
         _compiled_survey()(conditional.policy, conditional.uncertainty, x[None], inputs, out, probabilities)
         ((ideal, _, width, unsure, share),) = out.tolist()

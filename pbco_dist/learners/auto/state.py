@@ -1,6 +1,7 @@
 """What auto holds between rounds, and the views of it that its parts share."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from pbco_dist.core.jit import Floats
 from pbco_dist.core.knob_keys import Description
 from pbco_dist.core.protocol import Servable
-from pbco_dist.core.space import space_of
+from pbco_dist.core.space import ActionSpace, space_of
 from pbco_dist.learners.auto import SHORT_GAME
 from pbco_dist.learners.auto.alarms import Alarms
 from pbco_dist.learners.auto.baseline import BLOCK
@@ -45,7 +46,12 @@ class AutoState(Servable):
     def __init__(self, options: Options, rng: np.random.Generator) -> None:
         super().__init__(rng)
         self.options, self.space, self.failure_loss = options, space_of(options.knobs), options.failure_loss
-        self.policies = [KnobPolicy(knob, knob.name not in self.space.conditions) for knob in self.space.knobs]
+        self.policies = [
+            KnobPolicy(knob, partial(_applies, self.space, knob.name) if knob.name in self.space.conditions else None)
+            for knob in self.space.knobs
+        ]
+        for policy in self.policies:
+            policy.has_dependants = any(policy.knob.name in dict(own) for own in self.space.conditions.values())
         self.model: Model = Chain(tuple(policy.start() for policy in self.policies))
         self.retired: Retired | None = None
         self.pending: dict[int, Floats] = {}  # of a short game's open decisions, by number: the action and the context
@@ -101,6 +107,11 @@ class AutoState(Servable):
         if not (self.open and _is_late_by_loss(rows := self.history.rows[-4096:])):
             return math.inf
         return max(min(self.open), self.count - float(np.quantile(rows[:, DELAY], _WAITED_FOR)))
+
+
+def _applies(space: ActionSpace, name: str, actions: Floats) -> Any:
+    numbers = [knob.all_nearest(units) for knob, units in zip(space.knobs, actions, strict=True)]
+    return np.broadcast_to(space.applies(name, numbers), actions.shape[1])
 
 
 def _is_late_by_loss(rows: Floats) -> bool:

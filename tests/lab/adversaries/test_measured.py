@@ -84,3 +84,15 @@ def test_a_bad_description_is_refused(table, keys, message):
     table = table.assign(row=np.random.default_rng(0).random(32), holes=[1.0, 2.0, 3.0, None] * 8)
     with pytest.raises(InputError, match=message):
         played(table, "auto", **keys)
+
+
+@pytest.mark.parametrize("delay", [0, 5])
+def test_auto_keeps_a_limit_and_a_learner_that_breaks_it_is_named(table, delay):
+    adversary = KEYS | {"path": table.assign(cores=table["threads"]), "limits": {"cores": 3}}
+    results = simulate(
+        learner=["auto", "forest"], adversary=adversary, horizon=1500, instances=1, workers=0, delay=delay
+    )
+    sums = results.table.to_pandas().pivot(index="t", columns="learner", values="metric.outcome.cores")
+    late = (1500 * sums.loc[1500] - 501 * sums.loc[501]) / 999
+    assert 1.9 < late["auto"] < 3.1 < late["forest"]
+    assert "breaks the limit cores ≤ 3" in str(results)

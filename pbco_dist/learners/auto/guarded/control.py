@@ -11,11 +11,14 @@ from typing import Any
 _FEWEST_ROUNDS = 10  # of each side, for an interval
 _RISK, _TIGHTEST_AT = 0.05, 1000  # that the interval ever misses; and the round at which it is at its best
 # Exploration may cost this share of the default's loss, and at first the second more, which fades over so many rounds.
-_ALLOWANCE, _AT_FIRST, _FADING = 0.02, 0.07, 800
+_ALLOWANCE, _AT_FIRST, _FADING = 0.02, 0.06, 800
 _LEAST_OWN = 0.01  # the learner's share of the rounds: without any it could never recover
-_MEMORIES = (6.0, 50.0)  # in information, of which a round gives p·(1 − p) if the default plays with the probability p
+_MEMORY = 50.0  # in information, of which a round gives p·(1 − p) if the default plays with the probability p
+_LATELY = 30  # rounds of each side, which are compared as they are: a drift can mislead that, but it is quick
 _LEVEL_ROUNDS = 64
-# Exploration widens with experience. A round within the allowance adds the first, and any other keeps the second share.
+FIRST_SHARE = 0.8  # of the default. It fades, as a few rounds can be misleading.
+# Exploration widens with experience. A round within the allowance adds up to the first to that, and any other keeps
+# the second share of it.
 _HASTE, _RETREAT = 10, 0.99
 
 
@@ -58,9 +61,14 @@ class Control:
     least: float  # of the default's share
     share: float
     rounds: int = 0
-    levels: tuple[float, float] = (0.0, 0.0)  # of the latest relative residuals: of the loss, and of the priced loss
-    # By memory: the evidence that the learner costs more, the information, and the variance of that evidence.
-    sums: list[tuple[float, float, float]] = field(default_factory=lambda: [(0.0, 0.0, 0.0)] * len(_MEMORIES))
+    levels: tuple[float, float] = (0.0, 0.0)  # of the latest relative losses: plain, and priced
+    sums: tuple[float, float, float] = (
+        0.0,
+        0.0,
+        0.0,
+    )  # evidence that the learner costs more, information, and variance
+    lately: list[tuple[int, float]] = field(default_factory=lambda: [(0, 0.0)] * 2)  # by side: rounds, and the mean
+    noise: float = 0.0  # the variance of a round
     has_fallen_back: bool = False
     experience: float = 0.0
 
@@ -73,25 +81,43 @@ class Control:
     def safety(self, told: Any) -> None:
         self.share, self.has_fallen_back = told
 
-    def residuals(self, relative: tuple[float, float]) -> tuple[float, float]:
-        first, second = (own - level for own, level in zip(relative, self.levels, strict=True))
+    def add(self, plain: float, priced: float, is_default: bool, share: float) -> float:
+        """Both losses are relative to the typical one. Returns the plain one's residual."""
         self.rounds += 1
-        rate = 1 / min(self.rounds + 1, _LEVEL_ROUNDS)
-        self.levels = self.levels[0] + rate * min(max(first, -2), 2), self.levels[1] + rate * min(max(second, -2), 2)
-        return first, second
+        residuals, rate = (plain - self.levels[0], priced - self.levels[1]), 1 / min(self.rounds + 1, _LEVEL_ROUNDS)
+        first, second = (level + rate * min(max(own, -2), 2) for level, own in zip(self.levels, residuals, strict=True))
+        self.levels = first, second
+        self._decide(
+            *self._usual_cost(residuals[1], is_default, share), *self._late_cost(priced, is_default), is_default
+        )
+        return residuals[0]
 
-    def add(self, residual: float, is_default: bool, share: float) -> None:
-        """`residual` is of the priced loss, as a share of the typical loss."""
-        information, costs = share * (1 - share), []
-        for place, memory in enumerate(_MEMORIES):
-            (evidence, known, variance), kept = self.sums[place], 1 - information / memory
-            evidence, known = kept * evidence + residual * (share - is_default), kept * known + information
-            self.sums[place] = evidence, known, (variance := kept**2 * variance + residual**2 * information)
-            costs.append((evidence / known, math.sqrt(variance) / known))
-        (lately, lately_error), (usually, error) = costs
+    def _usual_cost(self, residual: float, is_default: bool, share: float) -> tuple[float, float]:
+        """By how much a round of the learner's exceeds one of the default's, and the standard error."""
+        (evidence, known, variance), information = self.sums, share * (1 - share)
+        kept = 1 - information / _MEMORY
+        evidence, known = kept * evidence + residual * (share - is_default), kept * known + information
+        self.sums = evidence, known, (variance := kept**2 * variance + residual**2 * information)
+        return evidence / known, math.sqrt(variance) / known
+
+    def _late_cost(self, loss: float, is_default: bool) -> tuple[float, float]:
+        count, mean = self.lately[is_default]
+        self.lately[is_default] = count + 1, mean + (loss - mean) / min(count + 1, _LATELY)
+        self.noise += ((loss - mean) ** 2 - self.noise) / min(self.rounds, _LEVEL_ROUNDS)
+        error = math.sqrt(self.noise * sum(1 / min(count + 1e-9, 2 * _LATELY) for count, _ in self.lately))
+        return self.lately[0][1] - self.lately[1][1], error
+
+    def _decide(self, usually: float, error: float, lately: float, lately_error: float, is_default: bool) -> None:
         allowance = _ALLOWANCE + _AT_FIRST * math.exp(-self.rounds / _FADING)
-        cost = max(usually + error / 2, lately - lately_error, allowance)
-        self.share = min(max(1 - allowance / cost, self.least), max(1 - _LEAST_OWN, self.least))
+        cost = max(usually + error / 2, lately - lately_error / 2, allowance)
+        self.share = min(
+            max(1 - allowance / cost, self.least, FIRST_SHARE / (1 + self.rounds / _LEVEL_ROUNDS)),
+            max(1 - _LEAST_OWN, self.least),
+        )
         self.has_fallen_back = max(usually - 2 * error, lately - 3 * lately_error) > allowance
         if not is_default:
-            self.experience = self.experience + _HASTE if usually < allowance else self.experience * _RETREAT + 1
+            self.experience = (
+                self.experience + min(2 * self.rounds / _LATELY, _HASTE)
+                if max(usually, lately - lately_error) < allowance
+                else self.experience * _RETREAT + 1
+            )

@@ -17,7 +17,7 @@ from pbco_dist.core.rulebook import Known, RuleBook
 from pbco_dist.core.scales import Range
 from pbco_dist.learners.auto import draws
 from pbco_dist.learners.auto.guarded import failures, prices
-from pbco_dist.learners.auto.guarded.control import Control, Gain
+from pbco_dist.learners.auto.guarded.control import FIRST_SHARE, Control, Gain
 from pbco_dist.learners.auto.guarded.prices import Prices
 from pbco_dist.learners.auto.guarded.record import DEFAULT, LEARNER, LOG, SOURCE, Record
 from pbco_dist.learners.auto.guarded.typical import Typical
@@ -28,7 +28,6 @@ from pbco_dist.offpolicy.log import Log
 from pbco_dist.regression.design import SAMPLE
 from pbco_dist.regression.kernels import Knots
 
-_FIRST_SHARE = 0.5  # of the default, before anything is known
 _RUN = re.compile("[0-9a-f]{0,13}")
 _COUNTS = "rounds", "failed", "lost", "worst", "failure_cost", "typical_until"
 
@@ -43,7 +42,7 @@ class GuardedPlayer(AutoPlayer):
         self.limits = limits or {}
         self.default = None if default is None else self.space.numbers(default)
         self.book = RuleBook(self.space, rules, self.default) if rules else None
-        self.control, self.gain = Control(least, max(least, _FIRST_SHARE)) if least else None, Gain()
+        self.control, self.gain = Control(least, max(least, FIRST_SHARE)) if least else None, Gain()
         self.prices = Prices.of(np.array([*self.limits.values()], float))
         self.record = Record(len(self.policies), len(self.limits))
         self.typical: Typical | None = None
@@ -139,9 +138,8 @@ class GuardedPlayer(AutoPlayer):
         if told[0] != told[0]:
             told = np.append(self.worst, typical[1:])
         size, excess = max(abs(float(typical[0])), float(self.typical.knees[0])), told - typical
-        plain, priced = self.control.residuals((float(excess[0]) / size, float(self.prices.priced(excess)) / size))
-        self.gain.add(float(told[0]), plain * size, is_default, share)
-        self.control.add(priced, is_default, share)
+        relative = float(excess[0]) / size, float(self.prices.priced(excess)) / size
+        self.gain.add(float(told[0]), size * self.control.add(*relative, is_default, share), is_default, share)
 
     def latest_rounds(self, count: int = SAMPLE) -> Floats:
         """Of the record, without failures."""
