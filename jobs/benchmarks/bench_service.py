@@ -26,7 +26,7 @@ def loss(x: np.ndarray, action: dict[str, float]) -> float:
     return float(np.linalg.norm([*action.values()] - x[:4] * x[4]) + RNG.normal(0, 0.1))
 
 
-def timed(learner: Learner, rounds: int, pause: float = 0.0) -> np.ndarray:
+def timed(learner: Learner, rounds: int) -> np.ndarray:
     """By round: the seconds of `act`, and of `observe`."""
     found = np.empty((rounds, 2))
     for row, x in zip(found, RNG.random((rounds, 10)), strict=True):
@@ -34,8 +34,6 @@ def timed(learner: Learner, rounds: int, pause: float = 0.0) -> np.ndarray:
         told, observing = loss(x, decision.action), time.perf_counter()
         learner.observe(decision, told)
         row[:] = acted - started, time.perf_counter() - observing
-        if pause:
-            time.sleep(pause)
     return found
 
 
@@ -68,9 +66,7 @@ def calls() -> None:
     print(
         f"The longest observe: {1e3 * observing:.1f} ms. 99.9% of acts: {1e3 * np.quantile(after[:, 0], 0.999):.1f} ms"
     )
-    print(
-        f"act and observe: {1e6 * median:.0f} µs, {median / usual:.1f}x in memory, {peer / median:.0f}x as fast as Optuna"
-    )
+    print(f"A round: {1e6 * median:.0f} µs, {median / usual:.1f}x in memory, {peer / median:.0f}x as fast as Optuna")
 
 
 def _empty_server(listener: socket.socket) -> None:
@@ -91,7 +87,8 @@ def _client(port: int, seconds: float) -> tuple[int, int]:
 
     def post(route: str, **body: Any) -> Any:
         connection.request("POST", route, json.dumps(body).encode(), {"Content-Type": "application/json"})
-        assert (answer := connection.getresponse()).status == 200
+        answer = connection.getresponse()
+        assert answer.status == 200
         counts[0] += 1
         return json.load(answer)
 
@@ -126,15 +123,14 @@ def server() -> None:
         open_learner(file := f"{folder}/tuner.db", start=plain).close()
         process = psutil.Popen([sys.executable, "-m", "pbco_dist.serve", file, "--port", "0"], stdout=subprocess.PIPE)
         with _clients(int(process.stdout.readline().rpartition(b":")[2].strip(b"/\n")), 120) as ours:
-            sizes = [time.sleep(10) or process.memory_info().rss // 10**6 for _ in range(6)]  # type: ignore[func-returns-value]
+            sizes = []
+            for _ in range(6):
+                time.sleep(10)
+                sizes.append(process.memory_info().rss // 10**6)
             process.terminate()
-        print(
-            f"{ours[0] / 60:.0f} requests a second, {ours[0] / 60 / (bare[0] / 20):.2f} of an empty route's. MB: {sizes}"
-        )
+        print(f"{ours[0] / 60:.0f} a second, {ours[0] / 60 / (bare[0] / 20):.2f} of an empty route's. MB: {sizes}")
         with open_learner(file) as learner:
-            print(
-                f"Exit code {process.wait()}. {ours[1]:,} losses acknowledged, {learner.status().rounds - FULL:,} stored."
-            )
+            print(f"Exit {process.wait()}. {ours[1]:,} acknowledged, {learner.status().rounds - FULL:,} stored.")
 
 
 if __name__ == "__main__":

@@ -9,13 +9,14 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from pbco_dist.core.errors import InputError
 
 FORMAT_VERSION = 1
+_PIECE = 1 << 20  # bytes
 
 
 class DamagedError(InputError):
@@ -42,11 +43,20 @@ def pack(tree: dict[str, Any]) -> bytes:
             is_bytes = isinstance(value, bytes)
             member = f"{len(archive.filelist)}.npy"
             with archive.open(member, "w", force_zip64=True) as file:
-                np.save(file, np.frombuffer(value, np.uint8) if is_bytes else value, allow_pickle=False)
+                _write_array(file, np.frombuffer(value, np.uint8) if is_bytes else value)
             return {"$bytes" if is_bytes else "$array": member}
 
         archive.writestr("tree.json", json.dumps({"format": FORMAT_VERSION, **tree}, default=set_aside))
     return buffer.getvalue()
+
+
+def _write_array(file: IO[bytes], array: Any) -> None:
+    """A large one goes in pieces, between which other threads can run."""
+    if getattr(array, "nbytes", 0) <= _PIECE or not array.flags.c_contiguous or array.dtype.hasobject:
+        return np.save(file, array, allow_pickle=False)
+    np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+    for piece in np.array_split(array.ravel(), array.nbytes // _PIECE):
+        file.write(piece.tobytes())
 
 
 def unpack(source: bytes, what: str, arrays: bool = True) -> dict[str, Any]:

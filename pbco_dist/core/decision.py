@@ -108,4 +108,6 @@ def _to_list(values: Any) -> Any:
     if values is None:
         return None
     array = np.asarray(values, dtype=np.float64)
+    if array.ndim == 1:  # quicker, as it is done for each request of a service
+        return [number if number == number else None for number in array.tolist()]
     return np.where(np.isnan(array), None, array).tolist()  # type: ignore[call-overload]

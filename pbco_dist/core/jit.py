@@ -51,11 +51,15 @@ def _cache_folder() -> Path | None:
     return folder
 
 
-def jit(function: Callable[..., Any] | None = None, *, reorder: bool = False) -> Any:
-    """Compile a kernel, as `@jit`. With `reorder` its sums may be reordered, which vectorises them."""
+def jit(function: Callable[..., Any] | None = None, *, reorder: bool = False, is_long: bool = False) -> Any:
+    """Compile a kernel, as `@jit`. With `reorder` its sums may be reordered, which vectorises them.
+
+    While one that `is_long` runs, other threads do, such as a request's beside a refit.
+    """
     if function is None:
-        return functools.partial(jit, reorder=reorder)
+        return functools.partial(jit, reorder=reorder, is_long=is_long)
     options: dict[str, Any] = {**_OPTIONS, "fastmath": {"reassoc", "nsz", "contract"} if reorder else False}
+    options |= {"nogil": True} if is_long else {}
     if not IS_KNOWN_NUMBA:  # with no cache, as numba's own is not safe for processes that start together
         return numba.njit(**options)(function)
     config, folder = cast(Any, numba.config), _cache_folder()

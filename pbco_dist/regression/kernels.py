@@ -49,14 +49,14 @@ def read_row(row: Floats, place: float) -> float:
     return row[below] + (place - below) * (row[below + 1] - row[below])
 
 
-@jit
+@jit(is_long=True)
 def locate(knots: Knots, contexts: Floats, places: Floats) -> None:
     for i in range(places.shape[0]):
         for j in range(places.shape[1]):
             places[i, j] = place_of(knots, j, contexts[i, j])
 
 
-@jit
+@jit(is_long=True)
 def sum_table(table: Floats, places: Floats, out: Floats) -> None:
     for i in range(places.shape[0]):
         total = 0.0
@@ -65,7 +65,7 @@ def sum_table(table: Floats, places: Floats, out: Floats) -> None:
         out[i] = total
 
 
-@jit
+@jit(is_long=True)
 def expand(rows: Floats, columns: Ints, places: Floats, factors: Floats, out: Floats) -> None:
     """out[i, k] is the function `rows[k]` of the column `columns[k]`, times `factors[i]`."""
     for i in range(places.shape[0]):
@@ -73,7 +73,7 @@ def expand(rows: Floats, columns: Ints, places: Floats, factors: Floats, out: Fl
             out[i, k] = factors[i] * read_row(rows[k], places[i, columns[k]])
 
 
-@jit
+@jit(is_long=True)
 def share_out(places: Floats, amounts: Floats, table: Floats) -> None:
     """Add each row's amount to the knots beside its places, the nearer getting more."""
     for i in range(places.shape[0]):
@@ -94,7 +94,7 @@ def walk(forest: Forest, inputs: Floats) -> float:
     return total
 
 
-@jit
+@jit(is_long=True)
 def walk_all(forest: Forest, inputs: Floats, out: Floats) -> None:
     for i in range(out.size):
         out[i] = walk(forest, inputs[i])

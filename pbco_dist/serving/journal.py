@@ -17,7 +17,7 @@ from pbco_dist.core.errors import InputError
 FORMAT_VERSION, _APPLICATION = 1, int.from_bytes(b"PBCO")
 PATIENCE = 20.0  # seconds for which a call waits for another process's write
 _PIECE = 1 << 17  # a model is written in pieces of so many bytes, so that no request waits for all of it
-_MOST_MODELS, _MOST_LOG_BYTES = 8, 8 << 20
+_MOST_MODELS, _MOST_LOG_BYTES = 8, 4 << 20
 _NETWORKED = (
     "nfs",
     "cifs",
@@ -35,10 +35,12 @@ _NETWORKED = (
 )
 _SCHEMA = f"""
 CREATE TABLE settings (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
-CREATE TABLE decisions (id TEXT PRIMARY KEY, made REAL NOT NULL, decision TEXT NOT NULL);
+CREATE TABLE decisions (id TEXT PRIMARY KEY, made REAL NOT NULL, decision TEXT NOT NULL, feedback TEXT);
 CREATE TABLE rounds (number INTEGER PRIMARY KEY AUTOINCREMENT, decision TEXT NOT NULL, feedback TEXT NOT NULL);
 CREATE TABLE models (version INTEGER PRIMARY KEY, draft TEXT, last_round INTEGER, rounds INTEGER, made REAL);
 CREATE TABLE pieces (draft TEXT, kind TEXT, place INTEGER, made REAL, content BLOB, PRIMARY KEY (draft, kind, place));
+CREATE TRIGGER answered AFTER UPDATE ON decisions BEGIN
+    INSERT INTO rounds VALUES (NULL, new.decision, new.feedback); DELETE FROM decisions WHERE rowid = new.rowid; END;
 PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = {FORMAT_VERSION}"""
 
@@ -83,12 +85,16 @@ class Journal:
             self._is_leading = False
 
     def run(self, statement: str, *values: Any, patience: float = PATIENCE) -> list[Any]:
-        """SQLite's own wait for a lock sleeps for up to 100 ms at a time, which is too long for a request."""
+        return self._execute(statement, values, patience)[0]
+
+    def _execute(self, statement: str, values: tuple[Any, ...], patience: float) -> tuple[list[Any], int]:
+        """Its rows, and how many it changed. SQLite's own wait for a lock would sleep too long for a request."""
         deadline = time.monotonic() + patience
         while True:
             try:
                 with self.mutex:
-                    return self._connection().execute(statement, values).fetchall()
+                    cursor = self._connection().execute(statement, values)
+                    return cursor.fetchall(), cursor.rowcount
             except sqlite3.DatabaseError as error:
                 if not _code(error).startswith(("SQLITE_BUSY", "SQLITE_LOCKED")) or time.monotonic() > deadline:
                     raise self._explained(error) from None
@@ -141,7 +147,7 @@ class Journal:
             raise InputError(f"{self.path}: this file system cannot hold SQLite's write-ahead log. Use a local disk.")
         with self.transaction():
             if not self.run("SELECT 1 FROM sqlite_master"):
-                for statement in _SCHEMA.split(";"):
+                for statement in _SCHEMA.split(";\n"):
                     self.run(statement)
                 self.run("INSERT INTO models VALUES (1, ?, 0, ?, ?)", self._write_pieces(contents), rounds, time.time())
 
@@ -152,15 +158,11 @@ class Journal:
         self.run("REPLACE INTO settings VALUES (?, ?)", name, value)
 
     def add(self, id: str, decision: str, patience: float = PATIENCE) -> None:
-        self.run("INSERT INTO decisions VALUES (?, ?, ?)", id, time.time(), decision, patience=patience)
+        self.run("INSERT INTO decisions VALUES (?, ?, ?, NULL)", id, time.time(), decision, patience=patience)
 
     def answer(self, id: str, feedback: str) -> bool:
         """False if there is no such open decision."""
-        with self.transaction():
-            for (decision,) in (found := self.run("SELECT decision FROM decisions WHERE id = ?", id)):
-                self.run("DELETE FROM decisions WHERE id = ?", id)
-                self.run("INSERT INTO rounds VALUES (NULL, ?, ?)", decision, feedback)
-        return bool(found)
+        return bool(self._execute("UPDATE decisions SET feedback = ? WHERE id = ?", (feedback, id), PATIENCE)[1])
 
     def made_before(self, moment: float) -> list[str]:
         """Some of the open decisions, the oldest first."""

@@ -89,7 +89,7 @@ class SharedLearner(Learner):
         with self._lock:
             decision = super().act(x, action_range)
             self._player.open.clear()
-        text = json.dumps(decision.to_dict())
+        text = trainer.as_json(decision.to_dict())
         if time.monotonic() > self._paused_until:
             try:
                 self._journal.add(decision.id, text, _PATIENCE)
@@ -199,7 +199,7 @@ def _repeat(weak: "weakref.ref[SharedLearner]", step: Callable[[SharedLearner], 
     pause = _TICK
     while not closed.wait(pause) and (learner := weak()):
         try:
-            pause = _TICK / 10 if step(learner) else _TICK
+            pause = _TICK / 4 if step(learner) else _TICK
         except Exception as error:
             learner._trainer.stored, pause = None, _PAUSE  # it starts again from the file
             with contextlib.suppress(Warning):

@@ -6,6 +6,7 @@ import time
 from typing import Any
 
 import numpy as np
+from pydantic_core import to_json
 
 from pbco_dist.core import archive
 from pbco_dist.core.decision import Decision
@@ -20,11 +21,19 @@ from pbco_dist.serving.saving import deserialise, tree_of
 Parts = tuple[GuardedPlayer, Contexts]
 
 DISCARDED, EXPIRY = "null", 3600.0  # a round's feedback without a loss; the usual seconds after which it gets that
+_AT_ONCE = 32  # rounds
 _MOST_ROUNDS = 20_000  # that the journal holds before a model is stored, even an unchanged one
 
 
+def as_json(value: Any) -> str:
+    try:
+        return to_json(value).decode()  # several times as quick
+    except ValueError:  # text that is not valid Unicode
+        return json.dumps(value)
+
+
 def as_text(feedback: Feedback) -> str:
-    return json.dumps([feedback.loss, feedback.played, feedback.outcomes])
+    return as_json([feedback.loss, feedback.played, feedback.outcomes])
 
 
 def contents(player: GuardedPlayer, contexts: Contexts) -> dict[str, bytes]:
@@ -72,7 +81,8 @@ class Trainer:
                 continue
             for self._last_round, decision, feedback in rows:
                 self._learn(Decision.from_dict(json.loads(decision)), json.loads(feedback))
-                time.sleep(0)  # lets a request's thread run
+                if not self._last_round % _AT_ONCE:
+                    time.sleep(0)  # lets a request's thread run
             count += len(rows)
             if not rows or self._last_round >= goal:
                 return count

@@ -42,7 +42,7 @@ class Effects(NamedTuple):
 MARGIN = 0.05  # further outside the range, the best action would be too far from any that is played to learn about it
 
 
-@jit
+@jit(is_long=True)
 def aim(policy: Policy, contexts: Floats, inputs: Floats, out: Floats) -> None:
     """For each context: the best action, the noise's scale and the shape's width. `inputs` is scratch."""
     d = policy.knots.counts.size
@@ -99,7 +99,7 @@ def rate(effects: Effects, contexts: Floats, inputs: Floats, out: Floats) -> Non
             out[i, choice] = total
 
 
-@jit
+@jit(is_long=True)
 def tally(places: Ints, bins: Ints, amounts: Floats, table: Floats) -> None:
     for i in range(places.shape[0]):
         for j in range(places.shape[1]):
