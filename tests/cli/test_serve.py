@@ -102,7 +102,7 @@ def test_the_pages_keep_text_as_text_and_need_no_other_site(url):
         ("act", JSON, '{"contxt": {}}', 422, "contxt"),
         ("act", JSON, '{"context": {"size": 1e999}}', 422, "size"),
         ("act", JSON, '{"context": ' + '{"a":' * 50 + "1" + "}" * 51, 422, "levels deep"),
-        ("act", JSON, '{"action_range": {"\\ud800": 1}}', 422, "not a knob"),
+        ("act", JSON, '{"action_range": {"\\ud800": 1}}', 422, "Invalid JSON"),
         ("act", JSON, '{"action_range": {"timeout": [50, 55]}}', 422, "keeps the rule"),
         pytest.param("act", (*JSON, "-H", "Transfer-Encoding: chunked"), " " * 1_100_000, 413, "1,048,576", id="large"),
         ("observe", JSON, '{"id": "a", "loss": NaN}', 422, "finite"),

@@ -5,19 +5,18 @@ import math
 import signal
 import socket
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, fields
 from typing import Any
 
 import uvicorn
 from fastapi import FastAPI, Request
-from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse, Response
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from starlette.exceptions import HTTPException
 
 from pbco_dist.cli.server.gate import MOST_BYTES, Gate
@@ -123,29 +122,39 @@ def make_app(learner: SharedLearner, name: str, token: str | None = None) -> Fas
     (registry := CollectorRegistry()).register(metrics := _Metrics(learner))
     ProcessCollector(registry=registry)
 
-    @app.post("/act", response_model=Choice, summary="Choose an action")
-    async def act(question: Question = Question()) -> Response:  # noqa: B008
+    def post(kind: type[_Body], summary: str, gives: Any = None) -> Callable[[Callable[[Any], Any]], None]:
+        """The route has its function's name. Pydantic reads the bytes itself, which is quicker than FastAPI's way."""
+
+        def add(answer: Callable[[Any], Any]) -> None:
+            async def route(request: Request) -> Response:
+                body = await request.body()
+                if body and not request.headers.get("content-type", "").lower().startswith("application/json"):
+                    raise HTTPException(415, "Send JSON, with the header `Content-Type: application/json`")
+                found = answer(kind.model_validate_json(body or b"{}"))
+                metrics.answered[answer.__name__] += 1
+                return _json(found or {})
+
+            body = {"requestBody": {"content": {"application/json": {"schema": kind.model_json_schema()}}}}
+            app.post(f"/{answer.__name__}", summary=summary, response_model=gives, openapi_extra=body)(route)
+
+        return add
+
+    @post(Question, "Choose an action", Choice)
+    def act(question: Question) -> dict[str, Any]:
         decision = learner.act(_one_context(question), question.action_range)
-        metrics.answered["act"] += 1
-        return _json({name: getattr(decision, name) for name in ("id", "action", "density", "probability")})
+        return {name: getattr(decision, name) for name in ("id", "action", "density", "probability")}
 
-    @app.post("/observe", summary="Report a decision's loss, once. It is stored when the answer comes.")
-    async def observe(told: Observation) -> Response:
+    @post(Observation, "Report a decision's loss, once. It is stored when the answer comes.")
+    def observe(told: Observation) -> None:
         learner.observe(told.id, told.loss, told.action, told.outcomes)
-        metrics.answered["observe"] += 1
-        return _json({})
 
-    @app.post("/fail", summary="Report that a decision's action crashed or timed out")
-    async def fail(told: Failure) -> Response:
+    @post(Failure, "Report that a decision's action crashed or timed out")
+    def fail(told: Failure) -> None:
         learner.fail(told.id)
-        metrics.answered["fail"] += 1
-        return _json({})
 
-    @app.post("/predict", response_model=Prediction, summary="The best known action, with no exploration")
-    async def predict(question: Question = Question()) -> Response:  # noqa: B008
-        action = learner.predict(_one_context(question), question.action_range)
-        metrics.answered["predict"] += 1
-        return _json({"action": action})
+    @post(Question, "The best known action, with no exploration", Prediction)
+    def predict(question: Question) -> dict[str, Any]:
+        return {"action": learner.predict(_one_context(question), question.action_range)}
 
     @app.get("/status", summary="The gain over the default, the limits and the failures. An unknown number is null.")
     def status() -> Response:
@@ -173,7 +182,7 @@ def make_app(learner: SharedLearner, name: str, token: str | None = None) -> Fas
         response.headers.update(getattr(error, "headers", None) or {})
         return response
 
-    for kind in (InputError, RequestValidationError, HTTPException):
+    for kind in (InputError, ValidationError, HTTPException):
         app.add_exception_handler(kind, refuse)
     return app
 
@@ -181,12 +190,9 @@ def make_app(learner: SharedLearner, name: str, token: str | None = None) -> Fas
 def _refusal(error: Exception) -> tuple[int, str]:
     if isinstance(error, HTTPException):
         return error.status_code, f"{error.detail}."
-    if isinstance(error, RequestValidationError):
+    if isinstance(error, ValidationError):
         first = error.errors()[0]
-        if isinstance(first.get("input"), bytes):
-            return 415, "Send JSON, with the header `Content-Type: application/json`."
-        where = "The body" if first["type"] == "json_invalid" or not first["loc"][1:] else first["loc"][1]
-        return 422, f"{where}: {first['msg']}."
+        return 422, f"{first['loc'][0] if first['loc'] else 'The body'}: {first['msg']}."
     is_ours = isinstance(error, JournalError | DamagedError)
     return 503 if is_ours else 409 if isinstance(error, NotOpenError) else 422, str(error)
 

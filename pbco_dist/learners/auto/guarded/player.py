@@ -123,6 +123,7 @@ class GuardedPlayer(AutoPlayer):
         self.worst = loss if loss > self.worst else self.worst
         if loss == loss and self.limits:
             loss = float(self.prices.priced(np.array(told)))
+            self.prices.spent += np.subtract(told[1:], self.prices.limits)
         if not is_default:
             self._add(number, memo, loss if loss == loss else self.failure_cost, x)
         if share:
@@ -165,6 +166,8 @@ class GuardedPlayer(AutoPlayer):
     def follow_limits(self, patience: float) -> bool:
         """True if a price has changed. It waits for that share of the usual number of new rounds."""
         wanted = patience * max(prices.PACE * self.history.size, prices.FEWEST_ROUNDS)
+        if self.prices.are_overdue(wanted):
+            wanted = prices.FEWEST_ROUNDS
         if self.observed - self.prices.observed < wanted or not self.typical:
             return False
         rows = self.latest_rounds(max(SAMPLE, new := self.rounds - self.prices.rounds))
@@ -173,7 +176,7 @@ class GuardedPlayer(AutoPlayer):
         if not (is_new & is_own).any():
             return False
         typical = self.typical.at(rows[:, self.record.context])
-        return self.prices.follow(rows[:, self.record.told], typical, is_new, is_own)
+        return self.prices.follow(rows[:, self.record.told], typical, is_new, is_own, self.history.size / 2 + 1)
 
     def refit(self) -> None:
         if self.limits:

@@ -19,6 +19,7 @@ _DOMINANT = 30.0  # from which the loss hardly counts
 # The logarithm of a price moves by a gain times the excess, in units of the recent excesses. The gain grows while the
 # price moves one way, and shrinks when it turns.
 _GAINS, _GROWTH, _SHRINKAGE, _RECENT = (0.1, 0.7), 1.3, 0.5, 0.2
+_GLARING = 3.0  # times the recent excesses
 _CONTEXTS, _SETTINGS = 100, 100  # of a log, from which its prices are found
 
 
@@ -30,19 +31,15 @@ class Prices:
     moves: Floats  # the last ones
     units: Floats
     sizes: Floats  # of the recent excesses
+    debts: Floats  # by how much the outcomes have lately exceeded their limits in all
+    spent: Floats  # the same, since the prices last moved
     observed: int = 0  # when they last moved: the learner's own rounds, and all
     rounds: int = 0
 
     @classmethod
     def of(cls, limits: Floats) -> "Prices":
-        return cls(
-            limits,
-            np.zeros(len(limits)),
-            np.ones(len(limits)),
-            np.zeros(len(limits)),
-            np.ones(len(limits)),
-            np.zeros(len(limits)),
-        )
+        prices, moves, sizes, debts, spent = np.zeros((5, len(limits)))
+        return cls(limits, prices, np.ones(len(limits)), moves, np.ones(len(limits)), sizes, debts, spent)
 
     def priced(self, told: Floats) -> Floats:
         """Its last axis has the loss and the outcomes."""
@@ -52,16 +49,24 @@ class Prices:
     def are_dominant(self) -> np.ndarray:
         return self.prices >= _DOMINANT * self.units
 
-    def follow(self, told: Floats, typical: Floats, is_new: np.ndarray, is_own: np.ndarray) -> bool:
+    def are_overdue(self, rounds: float) -> bool:
+        """Whether a limit is broken by far more than chance gives in so many rounds."""
+        return bool((self.spent > _GLARING * self.sizes * rounds).any())
+
+    def follow(self, told: Floats, typical: Floats, is_new: np.ndarray, is_own: np.ndarray, span: float) -> bool:
         """From the latest rounds, in which not only the learner played. True if a price has changed.
 
-        The limit is to hold for its own rounds, and for all together.
+        The limit is to hold for its own rounds, and for all together. An excess is made up for over `span` rounds.
         """
         luck = typical - typical.mean(axis=0)
         even = told - luck * ((luck * told).sum(axis=0) / ((luck**2).sum(axis=0) + 1e-300)).clip(0, None)
         spreads = _spreads(even)
         self.units, excess = spreads[0] / spreads[1:], even[:, 1:] - self.limits
         errors = np.maximum(excess[is_new].mean(axis=0), excess[is_new & is_own].mean(axis=0))
+        count, self.spent = np.count_nonzero(is_new), np.zeros(len(errors))
+        owed = self.debts * np.exp(-count / span) + count * errors
+        self.debts = np.maximum(owed, -count * self.sizes) * (self.prices > 0)
+        errors += self.debts / max(span, count)
         errors += (self.prices > 0) * 2 * spreads[1:] / np.sqrt(len(told))  # it aims two standard errors below
         self.sizes += (np.abs(errors) - self.sizes) * np.where(self.prices > 0, _RECENT, 1)
         self.gains = (self.gains * np.where(errors * self.moves < 0, _SHRINKAGE, _GROWTH)).clip(*_GAINS)
