@@ -23,7 +23,7 @@ timeouts = rng.normal(700, 250, len(contexts)).clip(0, 2000)
 costs = [cost(context, timeout) for context, timeout in zip(contexts, timeouts, strict=True)]
 
 # 2. Fit on one part, and judge on the rest.
-trainer = pbco_dist.make_learner("auto", action_range=(0, 2000))
+trainer = pbco_dist.make_learner("auto", action_range=(0, 2000), default=700, control=0)
 trainer.fit(contexts[:8000], timeouts[:8000], costs[:8000])
 estimate = trainer.evaluate(contexts[8000:], timeouts[8000:], costs[8000:])
 print(estimate)
