@@ -69,6 +69,15 @@ def test_it_takes_the_least_loss_that_keeps_the_limits(limits):
     assert {own.state for own in learner.status().limits.values()} <= {"kept", "borderline"}
 
 
+def test_without_a_context_it_mixes_the_settings_on_both_sides_of_a_limit():
+    knobs, played = {"threads": {"choices": [1, 2, 4, 8]}, "cache": {"choices": [0, 1]}}, []
+    learner = make_learner("auto", actions=knobs, limits={"cores": 3})
+    for _ in range(1500):
+        played.append((decision := learner.act()).action["threads"])
+        learner.observe(decision, 10 / played[-1] + decision.action["cache"], outcomes={"cores": played[-1]})
+    assert 2.7 < np.mean(played[750:]) < 3.1
+
+
 def test_a_short_game_keeps_a_limit():
     assert limited({"seconds": 3}, 200, horizon=200)[1][120:, 1].mean() == pytest.approx(3, rel=0.2)
 

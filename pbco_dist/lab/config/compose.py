@@ -220,7 +220,8 @@ def _assign(config: Config, values: dict[str, Any]) -> None:
         *parents, last = key.split(".")
         node = config
         for parent in parents:
-            node = node.setdefault(parent, {})
+            node[parent] = {} if node.get(parent) is None and node is not config else node.get(parent, {})
+            node = node[parent]
             if not isinstance(node, dict):
                 raise InputError(f"{key} is not a key: {parent} has no keys below it.")
         if key.split(".")[0] in ("choices", "ranges") or (

@@ -59,7 +59,8 @@ class Prices:
         The limit is to hold for its own rounds, and for all together. An excess is made up for over `span` rounds.
         """
         luck = typical - typical.mean(axis=0)
-        even = told - luck * ((luck * told).sum(axis=0) / ((luck**2).sum(axis=0) + 1e-300)).clip(0, None)
+        slopes = (luck * (told - told.mean(axis=0))).sum(axis=0) / ((luck**2).sum(axis=0) + 1e-300)
+        even = told - luck * slopes.clip(0, 2)  # about 1, unless the contexts differ only by rounding
         spreads = _spreads(even)
         self.units, excess = spreads[0] / spreads[1:], even[:, 1:] - self.limits
         errors = np.maximum(excess[is_new].mean(axis=0), excess[is_new & is_own].mean(axis=0))
