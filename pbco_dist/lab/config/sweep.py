@@ -149,11 +149,12 @@ def sweep_of(axes: list[Axis], config_dir: Path | None = None) -> Sweep:
         raise InputError("workers=0 plays in this process, without Ray: leave ray.address out.")
     cells: dict[str, Cell] = {}
     problems: dict[str, Problem] = {}
+    specs: dict[str, Any] = {}  # a large sweep's cells share a few
     for config in configs:
         for key, value in _shared_keys(config).items():
             if value != configs[0][key]:
                 raise InputError(f"{key} is the same for a whole sweep: give it one value.")
-        cell = _make_cell(config, problems)
+        cell = _make_cell(config, problems, specs)
         asynchrony.require_fit_options(cell, options)
         if cell.id not in cells or cell.instances > cells[cell.id].instances:
             cells[cell.id] = cell
@@ -179,9 +180,9 @@ def _shared_keys(config: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in config.items() if key not in _OWN_KEYS}
 
 
-def _make_cell(config: dict[str, Any], problems: dict[str, Problem]) -> Cell:
+def _make_cell(config: dict[str, Any], problems: dict[str, Problem], specs: dict[str, Any]) -> Cell:
     keys = _CellKeys.parse({key: config[key] for key in _CELL_KEYS})
-    learner = _component("learner", config)
+    learner = _component("learner", config, specs)
     signature = digest(
         repr(
             {
@@ -192,13 +193,14 @@ def _make_cell(config: dict[str, Any], problems: dict[str, Problem]) -> Cell:
         )
     )
     if signature not in problems:
-        adversary, loss, model, action_set, channel = (_component(group, config) for group in GROUPS[1:])
+        adversary, loss, model, action_set, channel = (_component(group, config, specs) for group in GROUPS[1:])
         if keys.m > 1:
             _require_vectors("adversary", adversary, keys.m)
             if (model.name, action_set.name) != ("linear", "ball"):
                 raise InputError(f"m={keys.m} needs model=linear and action_set=ball.")
         stage = adversary.stage(Rules(keys.d, keys.horizon, loss, model, action_set, keys.m))
         crowd = Clients.parse({key: config[key] for key in Clients.model_fields})
+        crowd = specs.setdefault(repr(vars(crowd)), crowd)
         late = keys.delay, keys.delay_jitter
         problems[signature] = asynchrony.checked(
             Problem(adversary, stage, keys.seed, *late, keys.holdout, channel, crowd)
@@ -243,12 +245,14 @@ def _tuning(learner: Algorithm, problem: Problem, keys: _CellKeys, given: dict[s
     return Tuning(learner, ranges, keys.tune, instances) if ranges else None
 
 
-def _component(group: str, config: dict[str, Any]) -> Any:
+def _component(group: str, config: dict[str, Any], specs: dict[str, Any]) -> Any:
     keys = dict(config[group])
     if "_target_" in keys and group not in _CUSTOM:
         raise InputError(f"{group} cannot be a class. {suggest('', CHOICES[group])}")
     if "_target_" not in keys:
-        return choose(group, CHOICES[group], keys)
+        if (name := f"{group}{keys}") not in specs:
+            specs[name] = choose(group, CHOICES[group], keys)
+        return specs[name]
     path = keys.pop("_target_")
     try:
         target = path if isinstance(path, type) else pkgutil.resolve_name(path)

@@ -101,8 +101,10 @@ def flat_keys(record: Record) -> dict[str, Any]:
         if "name" in value:
             flat[key] = value["name"]
         for name, item in value.items():
-            if name != "name":  # interned, as a sweep's many cells have the same keys
-                flat[sys.intern(f"{key}.{name}")] = json.dumps(item) if isinstance(item, (list, dict)) else item
+            if name != "name":
+                flat[f"{key}.{name}"] = json.dumps(item) if isinstance(item, (list, dict)) else item
+    # Interned, as a sweep's many cells have the same keys and words.
+    flat = {sys.intern(key): sys.intern(value) if type(value) is str else value for key, value in flat.items()}
     return flat | ({"learner": f"{flat['learner']} (tuned)", "tuned": True} if "tuning" in record else {})
 
 
