@@ -5,6 +5,9 @@ integer: false       # play whole numbers only
 step: null           # or only the range's low end and every such step from it
 choices: null        # or only these numbers
 failure_loss: null   # a loss of at least this reports a failure that has nothing to do with the action
+default: null       # the action to compare with and to fall back to
+control: null       # the least share of the rounds that play it
+rules: []           # conditions on the knobs, and on the context x
 curves: true         # learn a curve for each feature that needs one
 trees: true          # and interactions
 baseline: true       # subtract what context and time add to the loss

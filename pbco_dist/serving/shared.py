@@ -47,7 +47,7 @@ class SharedLearner(Learner):
         self._version, self._flushed, self._paused_until, self._pid = 0, 0.0, 0.0, 0
         self._unwritten: dict[str, str] = {}  # decisions that the journal could not take
         self._closed, self._lock = threading.Event(), threading.RLock()
-        self.trouble: str | None = None  # why the journal last failed, until it works again
+        self._troubles: dict[str, str] = {}  # by the step that failed, until it works again
         self._follow()
         _open.add(self)
         self._start()
@@ -61,10 +61,17 @@ class SharedLearner(Learner):
             for step in (SharedLearner._follow, SharedLearner._train):
                 threading.Thread(target=_repeat, args=(weakref.ref(self), step, self._closed), daemon=True).start()
 
+    @property
+    def trouble(self) -> str | None:
+        """Why the file cannot be used now, if it cannot."""
+        return next(iter([*self._troubles.values()]), None)
+
     def _follow(self) -> bool:
         with self._following:
             if self._closed.is_set():
                 return False
+            if self._unwritten and time.monotonic() > self._paused_until:
+                self._write_late([*self._unwritten])
             if self._journal.models()[-1].version != self._version:
                 model, parts = trainer.load(self._journal, "front")
                 (player, contexts), version = trainer.as_front(parts), model.version
@@ -82,7 +89,11 @@ class SharedLearner(Learner):
 
     def _train(self) -> bool:
         with self._training:
-            return not self._closed.is_set() and self._journal.leads() and self._trainer.step()
+            try:
+                return not self._closed.is_set() and self._journal.leads() and self._trainer.step()
+            except Exception:
+                self._trainer.stored = None  # it starts again from the file
+                raise
 
     def act(self, x: Any = None, action_range: Any = None) -> Decision:
         self._start()
@@ -90,24 +101,31 @@ class SharedLearner(Learner):
             decision = super().act(x, action_range)
             self._player.open.clear()
         text = trainer.as_json(decision.to_dict())
+        trouble = None
         if time.monotonic() > self._paused_until:
             try:
                 self._journal.add(decision.id, text, _PATIENCE)
-                self.trouble = None
                 return decision
             except InputError as error:
-                self._paused_until = time.monotonic() + _PAUSE
-                self._report(
-                    f"{error} Meanwhile it acts by its last model, and only this process knows those decisions."
-                )
+                self._paused_until, trouble = time.monotonic() + _PAUSE, str(error)
         if len(self._unwritten) < _MOST_UNWRITTEN:
             self._unwritten[decision.id] = text
+        if trouble:
+            self._report("act", f"{trouble} Meanwhile it acts by its last model, and keeps the decisions in memory.")
         return decision
 
-    def _report(self, trouble: str) -> None:
-        if trouble != self.trouble:
-            self.trouble = trouble
+    def _report(self, step: str, trouble: str) -> None:
+        if trouble != self._troubles.get(step):
+            self._troubles[step] = trouble
             warn_of_data(trouble)
+
+    def _write_late(self, ids: list[str]) -> None:
+        for id in ids:
+            with self._journal.mutex:
+                if id in self._unwritten:
+                    self._journal.add(id, self._unwritten[id], _PATIENCE / 10)
+                    del self._unwritten[id]
+        self._troubles.pop("act", None)
 
     def _tell(self, decision: Any, feedback: Feedback, action: Any) -> None:
         if action is None and isinstance(decision, Decision) and not is_same(decision.action, decision.chosen):
@@ -124,10 +142,7 @@ class SharedLearner(Learner):
         if not isinstance(id := decision.id if isinstance(decision, Decision) else decision, str):
             raise InputError(f"Expected the Decision that act() returned, or its id, not a {type(id).__name__}.")
         if id in self._unwritten:
-            with self._journal.mutex:
-                for text in filter(None, [self._unwritten.get(id)]):
-                    self._journal.add(id, text)
-                    del self._unwritten[id]
+            self._write_late([id])
         if not (id.isascii() and self._journal.answer(id, feedback)):
             raise NotOpenError(f"The decision {id!r:.60} was already observed, has expired, or is not this learner's.")
 
@@ -200,10 +215,11 @@ def _repeat(weak: "weakref.ref[SharedLearner]", step: Callable[[SharedLearner], 
     while not closed.wait(pause) and (learner := weak()):
         try:
             pause = _TICK / 4 if step(learner) else _TICK
+            learner._troubles.pop(step.__name__, None)
         except Exception as error:
-            learner._trainer.stored, pause = None, _PAUSE  # it starts again from the file
+            pause = _PAUSE
             with contextlib.suppress(Warning):
-                learner._report(f"The learner cannot take in new losses for now. {describe(error)}")
+                learner._report(step.__name__, f"The learner cannot take in new losses for now. {describe(error)}")
         del learner
 
 

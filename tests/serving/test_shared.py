@@ -175,7 +175,8 @@ def test_on_a_full_disk_it_still_acts_and_later_takes_the_loss(path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
-    learner.observe(decision.id, 2)
+    until(lambda: not learner.trouble)
+    open_learner(path).observe(decision.id, 2)
     assert open_learner(path).history()["loss"].to_pylist() == [1, 2]
 
 

@@ -52,6 +52,8 @@ def require_fit_learner(cell: Cell) -> None:
     name = learner.label if isinstance(learner, Custom) else learner.name
     if (plan.shards or 1) > 1 or not learner.is_resumable:
         raise InputError(f"Each client needs a copy of the learner, and this {name} cannot be copied.")
+    if problem.is_real and getattr(learner, "default", None) is not None:
+        raise InputError("clock=real takes no learner.default.")
     if problem.is_real and learner.is_batched:
         raise InputError(f"clock=real plays one game at a time, and {name} is batched.")
     if plan.start:

@@ -35,7 +35,7 @@ _TEXT = (
     | {"adversary.path", "adversary.target", "adversary.sheet", "adversary.loss", "adversary.reward"}
 )
 _NOT_TEXT = {"null", "true", "false", "inf", "nan"}
-LIST_KEYS = _NAME_LISTS | {"adversary.action_range"}
+LIST_KEYS = _NAME_LISTS | {"adversary.action_range", "learner.rules"}
 
 
 class Verbatim(str):

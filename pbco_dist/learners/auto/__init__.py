@@ -29,6 +29,9 @@ class Auto(Algorithm):
     step: Positive | None = None
     choices: tuple[float, ...] | None = None
     failure_loss: float | None = None
+    default: Any = None
+    control: float | None = None
+    rules: tuple[str, ...] = ()
     curves: bool = True
     trees: bool = True
     baseline: bool = True
@@ -39,6 +42,10 @@ class Auto(Algorithm):
     distances: bool = True
     plateaus: bool = True
 
+    @property
+    def is_guarded(self) -> bool:
+        return self.default is not None or self.control is not None or bool(self.rules)
+
     def description(self, setting: Setting) -> Description:
         keys = {key: getattr(self, key) for key in KEYS_OF_A_KNOB if key in self.identity()}
         for key in keys if setting.actions else ():
@@ -47,14 +54,17 @@ class Auto(Algorithm):
 
     def plan(self, setting: Setting) -> Plan:
         self.description(setting)
+        if self.is_guarded:
+            self.build(setting, Key(0, 0))  # which refuses what cannot hold
         _require_few_features(setting.d)
         seconds = 2e-5 * setting.horizon if setting.horizon <= SHORT_GAME else 2e-5 + 1e-6 * setting.d
         return Plan(seconds=seconds * setting.m, bytes=min(40 * (setting.d + 16) * setting.horizon, 160 << 20))
 
     def build(self, setting: Setting, key: Key) -> "AutoPlayer":
         knobs = self.description(setting)
-        if setting.limits:
-            return self.guarded(knobs, key, setting.horizon, limits=setting.limits)
+        if setting.limits or self.is_guarded:
+            guards = {"default": self.default, "control": self.control, "rules": self.rules}
+            return self.guarded(knobs, key, setting.horizon, limits=setting.limits, **guards)
         return self.player(knobs, key, setting.horizon)
 
     def player(self, knobs: Description, key: Key, horizon: int | None = None) -> "AutoPlayer":

@@ -89,10 +89,18 @@ def test_a_bad_description_is_refused(table, keys, message):
 @pytest.mark.parametrize("delay", [0, 5])
 def test_auto_keeps_a_limit_and_a_learner_that_breaks_it_is_named(table, delay):
     adversary = KEYS | {"path": table.assign(cores=table["threads"]), "limits": {"cores": 3}}
-    results = simulate(
-        learner=["auto", "forest"], adversary=adversary, horizon=1500, instances=1, workers=0, delay=delay
-    )
-    sums = results.table.to_pandas().pivot(index="t", columns="learner", values="metric.outcome.cores")
-    late = (1500 * sums.loc[1500] - 501 * sums.loc[501]) / 999
-    assert 1.9 < late["auto"] < 3.1 < late["forest"]
-    assert "breaks the limit cores ≤ 3" in str(results)
+    learners = ["auto", always({"threads": 8, "codec": "lz4"}, [])]
+    results = simulate(learner=learners, adversary=adversary, horizon=1500, instances=1, workers=0, delay=delay)
+    means = results.table.to_pandas().pivot(index="t", columns="learner", values="metric.outcome.cores")
+    late = (1500 * means.loc[1500] - 501 * means.loc[501]) / 999
+    assert 1.9 < late["auto"] < 3.1 and late["Fixed"] == pytest.approx(8)
+    assert "breaks the limit cores ≤ 3, with a mean of 8" in " ".join(str(results).split())
+
+
+def test_a_sweep_takes_a_default_and_rules(table):
+    learner = {"name": "auto", "default": {"threads": 1, "codec": "gz"}, "rules": ["threads != 8"]}
+    results = simulate(learner=learner, adversary=KEYS | {"path": table}, horizon=500, instances=1, workers=0, trace=1)
+    threads = [action[1] for action in results.trace["action"].to_pylist()]
+    assert 8 not in threads and threads[:20].count(1) > 10 and results.table["metric.default_share"][-1].as_py() < 0.2
+    with pytest.raises(InputError, match="The default breaks the rule"):
+        played(table, learner | {"rules": ["threads > 1"]})

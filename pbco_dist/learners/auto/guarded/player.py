@@ -53,6 +53,8 @@ class GuardedPlayer(AutoPlayer):
         return (self.control.experience + self.logged) / self.sharing**2 if self.control else super().experience()
 
     def act(self, x: Floats, allowed: Sequence[Range] | None = None, known: Known = ()) -> Decision:
+        if self.book and self.book.keys and not known:  # as in the lab
+            known = self.book.known({"x": x})
         model, default = self._playing(), self.default
         share = self.control.share if self.control and self._allows_default(allowed, known) else 0.0
         if is_default := bool(share and self.rng.random() < share):
@@ -206,7 +208,9 @@ class GuardedPlayer(AutoPlayer):
             self._fit_typical()
 
     def metrics(self) -> dict[str, Floats]:
-        return {f"price.{name}": price[None] for name, price in zip(self.limits, self.prices.prices, strict=True)}
+        found = {f"price.{name}": price for name, price in zip(self.limits, self.prices.prices, strict=True)}
+        found |= {"default_share": self.control.share} if self.control else {}
+        return {name: np.array([value]) for name, value in found.items()}
 
     def snapshot(self) -> dict[str, Any]:
         parts = {"prices": self.prices, "control": self.control, "gain": self.gain}
