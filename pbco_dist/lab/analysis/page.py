@@ -28,7 +28,7 @@ from pbco_dist.lab.analysis.words import show, show_estimate
 from pbco_dist.lab.games.outcome import TRAFFIC
 from pbco_dist.lab.store.folder import StorageError
 from pbco_dist.lab.store.rows import package_versions
-from pbco_dist.lab.store.store import Store
+from pbco_dist.lab.store.store import Part, Store
 
 _MOST_ROWS = 1000
 _CONTENTS = "report/contents.json"
@@ -47,9 +47,9 @@ class Report(NamedTuple):
     cells: list[Curves] | None = None  # if they had to be read
 
 
-def current_report(store: Store) -> Report:
+def current_report(store: Store, parts: dict[str, list[Part]] | None = None) -> Report:
     """Reading the cells and drawing take long, so it is written again only if it is outdated or damaged."""
-    source = _source(store, False)
+    source = _source(store, parts or store.parts(), False)
     with contextlib.suppress(StorageError, ValueError, KeyError, TypeError):
         contents = json.loads(store.folder.read(_CONTENTS))
         if contents["source"] == source:
@@ -111,7 +111,7 @@ def write_report(store: Store, stored: list[Curves], all_versions: bool = False)
             store.folder.remove(name)
     older = [cell.id for cell in stored if cell.is_superseded]
     contents = {
-        "source": _source(store, all_versions, {cell.id: len(cell.instances) for cell in stored}),
+        "source": _source(store, store.parts(), all_versions, {cell.id: len(cell.instances) for cell in stored}),
         "checksums": _checksums(files),
         "superseded": older,
     }
@@ -164,9 +164,9 @@ def _drawn(store: Store, cells: list[Curves]) -> tuple[dict[str, bytes], list[st
     return files, undrawn
 
 
-def _source(store: Store, all_versions: bool, read: dict[str, int] | None = None) -> str:
+def _source(store: Store, parts: dict[str, list[Part]], all_versions: bool, read: dict[str, int] | None = None) -> str:
     """A part's name has its checksum. It is empty if a running sweep has stored more games than were `read`."""
-    parts, marker = store.parts(), store.marker()
+    marker = store.marker()
     if read is not None and read != {
         cell: len({i for part in own for i in part.instances}) for cell, own in parts.items()
     }:

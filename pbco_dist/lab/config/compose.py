@@ -86,7 +86,7 @@ class _Expansion:
         count = 0
         for chosen in itertools.product(*groups.values()):
             base = self._composed(dict(zip(groups, chosen, strict=True)))[0]
-            keys = set(_dotted_keys(base))
+            keys, is_interpolated = set(_dotted_keys(base)), "${" in repr(base)
             known |= keys
             # A key such as learner.net applies to the learners that have it.
             applying = {axis.key: axis for axis in plain if axis.adds or axis.key in keys}
@@ -94,7 +94,7 @@ class _Expansion:
             for values, ranges in _combinations(applying, base["tune"]):
                 if (count := count + 1) > MOST_CELLS:
                     raise InputError(f"The sweep has more than {MOST_CELLS:,} cells. Split it.")
-                yield {**self._with_values(base, values), "ranges": ranges}
+                yield {**self._with_values(base, values, is_interpolated), "ranges": ranges}
         for axis in plain if count else ():
             # A sweep's key may be left without a taker when the command line narrows its group.
             is_excused = axis.adds or (axis.key not in self._typed and axis.key.split(".")[0] in self._typed)
@@ -122,11 +122,11 @@ class _Expansion:
                 base[group], base["choices"][group] = {"_target_": choice.option}, choice.option.__name__
         return base, params
 
-    def _with_values(self, base: Config, values: dict[str, Any]) -> Config:
-        config: Any = _copied(base)
+    def _with_values(self, base: Config, values: dict[str, Any], is_interpolated: bool) -> Config:
+        config: Any = dict(base)  # cells share the groups that `_assign` does not touch
         is_plain = {key: _is_plain(value) for key, value in values.items()}
         _assign(config, {key: value for key, value in values.items() if is_plain[key]})
-        if "${" in repr(config):
+        if "${" in repr(config if is_interpolated else values):
             dated = OmegaConf.create(self._dated(config), flags={"allow_objects": True})
             config = OmegaConf.to_container(dated, resolve=True)
         for key, value in values.items():
@@ -157,13 +157,6 @@ def _combinations(axes: dict[str, Axis], tune: Any) -> Iterator[tuple[dict[str, 
         swept = {key: axis.values for key, axis in axes.items() if key not in searched} | {"tune": [count]}
         for values in itertools.product(*swept.values()):
             yield dict(zip(swept, values, strict=True)), {key.partition(".")[2]: own for key, own in searched.items()}
-
-
-def _copied(value: Any) -> Any:
-    """As `deepcopy` for a config, and several times as fast."""
-    if isinstance(value, list):
-        return [_copied(item) for item in value]
-    return {key: _copied(item) for key, item in value.items()} if isinstance(value, dict) else value
 
 
 def _is_plain(value: Any) -> bool:
@@ -220,10 +213,11 @@ def _assign(config: Config, values: dict[str, Any]) -> None:
         *parents, last = key.split(".")
         node = config
         for parent in parents:
-            node[parent] = {} if node.get(parent) is None and node is not config else node.get(parent, {})
-            node = node[parent]
-            if not isinstance(node, dict):
+            inner = node.get(parent, {})
+            if not (isinstance(inner, dict) or (inner is None and node is not config)):
                 raise InputError(f"{key} is not a key: {parent} has no keys below it.")
+            node[parent] = dict(inner or {})
+            node = node[parent]
         if key.split(".")[0] in ("choices", "ranges") or (
             not parents and isinstance(node.get(last), dict) and not isinstance(value, dict)
         ):

@@ -8,7 +8,7 @@ from pbco_dist.lab.games.outcome import Failure, Status
 from pbco_dist.lab.store.checkpoints import Checkpoint, Checkpoints
 from pbco_dist.lab.store.filing import Filing, Finished, learner_name
 from pbco_dist.lab.store.rows import make_record, provenance
-from pbco_dist.lab.store.store import Record, Store
+from pbco_dist.lab.store.store import Part, Record, Store
 
 
 class Watcher(Protocol):
@@ -43,13 +43,15 @@ class Ledger:
         self._earlier_failures = set(store.failures())
         self._stored: dict[str, set[int]] = {}
 
-    def want(self, cells: list[Cell]) -> None:
-        """Work out what these cells still lack."""
+    def want(self, cells: list[Cell]) -> dict[str, list[Part]] | None:
+        """Work out what these cells still lack. If that is nothing, it returns the store's parts, as they will stay."""
         store = self._store
-        parts, traces = store.parts(), store.parts(kind="traces") if self._trace else {}
+        parts, traces = store.parts(is_tidied=not store.prefix), store.parts(kind="traces") if self._trace else {}
         kept = set(store.folder.names("learners") if self._keep_learners else ())
+        is_sound = True
         for cell in cells:
             done = self._stored[cell.id] = store.sound_instances(parts.get(cell.id, []), self.watcher.warn)
+            is_sound = is_sound and sum(len(part.instances) for part in parts.get(cell.id, [])) == len(done)
             left = set(cell.wanted) - done
             # A finished game is played again for its trace or its learner, unless it would then be another game.
             extra = set(cell.wanted[: self._trace])
@@ -65,6 +67,7 @@ class Ledger:
                 self.missing[cell] = left
             else:
                 self._complete(cell)
+        return None if self.missing or not is_sound else parts
 
     def useful_checkpoints(self) -> list[Checkpoint]:
         """Removes those whose games have all been finished since."""

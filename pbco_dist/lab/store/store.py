@@ -23,6 +23,7 @@ Record = dict[str, Any]  # what a cell is: id, labels, config, derived parameter
 
 METADATA_KEY = b"pbco_dist"
 _MARKER = "store.json"
+_TIDIED = "checkpoints", "learners", "traces", "trials", "events", "tuning"  # and `cells`, when a sweep lists those
 _FEW_ROWS, _FEW_BYTES = 10_000, 100_000  # on less, Arrow's threads cost more than they save
 _PART = re.compile(r"(?:tuning/)?(?:cells|traces|trials|events)/([0-9a-f]{16})/(\d+)-(\d+)\.([0-9a-f]{8})\.arrow")
 
@@ -85,14 +86,8 @@ class Store:
                 marker["current"] = current
             # Written each time, which finds an unwritable or full output before any work is done.
             self.folder.write(_MARKER, json.dumps({**marker, **notes, "sweep": sweep or marker["sweep"]}).encode())
-            for below in (
-                ("cells", "checkpoints", "learners", "traces", "trials", "events", "tuning")
-                if self.folder.local
-                else ()
-            ):
-                for name in self.folder.names(below):
-                    if name.endswith(".tmp"):
-                        self.folder.remove(name)
+            for below in _TIDIED if self.folder.local else ():
+                self._listed(below, is_tidied=True)
             yield
 
     def _is_copy(self, marker: dict[str, Any]) -> bool:
@@ -109,9 +104,16 @@ class Store:
             aside = self.folder.set_aside(name)
             warn(f"{self.folder.show(name)} is damaged. It is now {aside}, and will be computed again.")
 
-    def parts(self, cell: str = "", kind: str = "cells") -> dict[str, list[Part]]:
+    def _listed(self, below: str, is_tidied: bool) -> dict[str, int]:
+        """Only the writer may tidy: it removes the drafts that a killed one left."""
+        found = self.folder.times(below)
+        for name in (name for name in found if name.endswith(".tmp")) if is_tidied and self.folder.local else ():
+            self.folder.remove(name)
+        return found
+
+    def parts(self, cell: str = "", kind: str = "cells", is_tidied: bool = False) -> dict[str, list[Part]]:
         found: dict[str, list[Part]] = {}
-        for name, written in sorted(self.folder.times(f"{self.prefix}{kind}/{cell}".rstrip("/")).items()):
+        for name, written in sorted(self._listed(f"{self.prefix}{kind}/{cell}".rstrip("/"), is_tidied).items()):
             if match := _PART.fullmatch(name):
                 part = Part(name, match[1], range(int(match[2]), int(match[3])), int(match[4], 16), written)
                 found.setdefault(part.cell, []).append(part)

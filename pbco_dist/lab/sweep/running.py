@@ -60,7 +60,7 @@ def run_sweep(
         tracker = Tracker(ending.runs, sweep.tracking.timeout, watcher.warn)
         workers.while_starting = tracker.begin
         ledger = Ledger(store, watcher, tracker.tell, options.keep_learners, options.trace)
-        ledger.want(sweep.cells)
+        parts = ledger.want(sweep.cells)
         watcher.say(
             f"{sweep.name}: {len(sweep.cells)} cell(s), of which {len(sweep.cells) - len(ledger.missing)} already done."
         )
@@ -73,7 +73,7 @@ def run_sweep(
                     _play(ledger, store, workers, stop)
                 tracker.begin()
                 if with_report and not stop():
-                    report, ending.source, superseded, ending.stored = current_report(store)
+                    report, ending.source, superseded, ending.stored = current_report(store, parts)
                     older = set(superseded)
                 status = "KILLED" if stop() and ledger.missing else "FAILED" if ledger.failures else "FINISHED"
             except (StorageError, NodeLostError) as error:
