@@ -1,5 +1,6 @@
 """The whole learner behind a journal: the latest stored model, and the rounds that have come since."""
 
+import contextlib
 import json
 import math
 import time
@@ -10,7 +11,7 @@ from pydantic_core import to_json
 
 from pbco_dist.core import archive
 from pbco_dist.core.decision import Decision
-from pbco_dist.core.errors import InputError, warn_of_data
+from pbco_dist.core.errors import InputError, describe, warn_of_data
 from pbco_dist.core.protocol import Feedback
 from pbco_dist.learners.auto.guarded.player import GuardedPlayer
 from pbco_dist.serving.contexts import Contexts
@@ -100,9 +101,10 @@ class Trainer:
             return player.discard(decision)
         try:
             player.take(decision, Feedback(*feedback), contexts.one(decision.context, True)[1])
-        except InputError as error:  # as when two processes were the first to give a context, and of different sizes
+        except Exception as error:  # one round must not hold up all later ones
             player.lost += 1
-            warn_of_data(f"The decision {decision.id} cannot be learnt from: {error}")
+            with contextlib.suppress(Warning):
+                warn_of_data(f"The decision {decision.id} cannot be learnt from: {describe(error)}")
 
     def step(self) -> bool:
         """Learn, refit if that is due, and tell the other processes. False if there was nothing to do."""

@@ -36,6 +36,16 @@ def test_it_shows_its_gain_over_a_poor_default_and_falls_back_when_that_ends(tmp
     assert learner.predict({"load": 0.5}) == bowl.poor
 
 
+def test_one_freak_loss_does_not_end_its_play():
+    bowl = Bowl.of(0, 2, steepness=8)
+    bowl.play(learner := bowl.learner(0, default=bowl.poor), 500, 0)
+    while (decision := learner.act({"load": 0.5})).action == bowl.poor:
+        learner.discard(decision)
+    learner.observe(decision, 1e100)
+    bowl.play(learner, 500, 1)
+    assert learner.status().default_share < 0.3 and learner.status().gain < 0
+
+
 @pytest.mark.parametrize("noise", NOISES)
 def test_the_interval_seldom_misses_however_often_one_looks(noise):
     misses = 0

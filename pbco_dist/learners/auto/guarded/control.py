@@ -16,6 +16,8 @@ _LEAST_OWN = 0.01  # the learner's share of the rounds: without any it could nev
 _MEMORY = 50.0  # in information, of which a round gives p·(1 − p) if the default plays with the probability p
 _LATELY = 30  # rounds of each side, which are compared as they are: a drift can mislead that, but it is quick
 _LEVEL_ROUNDS = 64
+# In typical losses: the most that a round counts in a quick mean, and in the share at all. The gain counts it in full.
+_LARGE, _FREAK = 2.0, 30.0
 FIRST_SHARE = 0.8  # of the default. It fades, as a few rounds can be misleading.
 # Exploration widens with experience. A round within the allowance adds up to the first to that, and any other keeps
 # the second share of it.
@@ -24,7 +26,7 @@ _HASTE, _RETREAT = 10, 0.99
 
 @dataclass
 class Gain:
-    """The default's mean loss less that of what was played, with a confidence sequence (Waudby-Smith et al., 2024)."""
+    """The default's mean loss less that of what was played, with a normal-mixture confidence sequence."""
 
     rounds: int = 0
     defaults: int = 0
@@ -62,11 +64,8 @@ class Control:
     share: float
     rounds: int = 0
     levels: tuple[float, float] = (0.0, 0.0)  # of the latest relative losses: plain, and priced
-    sums: tuple[float, float, float] = (
-        0.0,
-        0.0,
-        0.0,
-    )  # evidence that the learner costs more, information, and variance
+    # The evidence that the learner costs more, the information, and the variance of that evidence.
+    sums: tuple[float, float, float] = (0.0, 0.0, 0.0)
     lately: list[tuple[int, float]] = field(default_factory=lambda: [(0, 0.0)] * 2)  # by side: rounds, and the mean
     noise: float = 0.0  # the variance of a round
     has_fallen_back: bool = False
@@ -85,11 +84,10 @@ class Control:
         """Both losses are relative to the typical one. Returns the plain one's residual."""
         self.rounds += 1
         residuals, rate = (plain - self.levels[0], priced - self.levels[1]), 1 / min(self.rounds + 1, _LEVEL_ROUNDS)
-        first, second = (level + rate * min(max(own, -2), 2) for level, own in zip(self.levels, residuals, strict=True))
+        first, second = (level + rate * _capped(own, _LARGE) for level, own in zip(self.levels, residuals, strict=True))
         self.levels = first, second
-        self._decide(
-            *self._usual_cost(residuals[1], is_default, share), *self._late_cost(priced, is_default), is_default
-        )
+        usual = self._usual_cost(_capped(residuals[1], _FREAK), is_default, share)
+        self._decide(*usual, *self._late_cost(_capped(priced, _LARGE), is_default), is_default)
         return residuals[0]
 
     def _usual_cost(self, residual: float, is_default: bool, share: float) -> tuple[float, float]:
@@ -121,3 +119,7 @@ class Control:
                 if max(usually, lately - lately_error) < allowance
                 else self.experience * _RETREAT + 1
             )
+
+
+def _capped(value: float, most: float) -> float:
+    return min(max(value, -most), most)

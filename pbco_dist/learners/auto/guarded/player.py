@@ -12,7 +12,7 @@ from pbco_dist.core.decision import Decision
 from pbco_dist.core.errors import InputError
 from pbco_dist.core.jit import Floats
 from pbco_dist.core.knobs import excluded
-from pbco_dist.core.protocol import Feedback
+from pbco_dist.core.protocol import LARGEST_LOSS, Feedback
 from pbco_dist.core.rulebook import Known, RuleBook
 from pbco_dist.core.scales import Range
 from pbco_dist.learners.auto import draws
@@ -140,7 +140,7 @@ class GuardedPlayer(AutoPlayer):
         typical = self.typical.at(x[None])[0]
         if told[0] != told[0]:
             told = np.append(self.worst, typical[1:])
-        size, excess = max(abs(float(typical[0])), float(self.typical.knees[0])), told - typical
+        size, excess = max(abs(float(typical[0])), float(self.typical.knees[0]), 1 / LARGEST_LOSS), told - typical
         relative = float(excess[0]) / size, float(self.prices.priced(excess)) / size
         self.gain.add(float(told[0]), size * self.control.add(*relative, is_default, share), is_default, share)
 
