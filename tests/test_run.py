@@ -20,6 +20,7 @@ from faults import tracked_runs
 from helpers import command, outcome_of, run, run_apart, start, wait_until
 
 import pbco_dist
+from pbco_dist.cli import ending
 from pbco_dist.core.cache import cache_root
 from pbco_dist.lab.analysis.curves import read_curves
 from pbco_dist.lab.analysis.page import current_report, write_report
@@ -159,12 +160,31 @@ def test_the_report_is_drawn_again_only_when_outdated_or_damaged(finished, tmp_p
     shutil.copy(finished[0] / "store.json", tmp_path)
     store, page = Store(tmp_path), tmp_path / "report" / "index.html"
     cells = read_curves(Store(finished[0]))[:1]
+    shutil.copytree(finished[0] / "cells" / cells[0].id, tmp_path / "cells" / cells[0].id)
     files, written = current_report(store).files, page.stat().st_mtime_ns
     assert current_report(store).files == files and page.stat().st_mtime_ns == written
     page.write_text("oops")
     assert current_report(store).files["index.html"] == files["index.html"] == page.read_bytes()
     assert write_report(store, [cells[0].first(2)])["summary.csv"] != files["summary.csv"]
     assert current_report(store).files["summary.csv"] == files["summary.csv"] and current_report(store).cells is None
+
+
+def test_a_rerun_of_many_cells_prints_the_same_without_reading_them(tmp_path, monkeypatch):
+    monkeypatch.setattr(ending, "_MANY_CELLS", 2)
+    words = (
+        "-m",
+        "learner=zero",
+        "horizon=10",
+        "instances=1",
+        "workers=0",
+        "tracking.enabled=false",
+        f"output={tmp_path}",
+    )
+    first = run(*words, "seed=0,1")
+    with monkeypatch.context() as patch:
+        patch.delattr(Store, "read_cells")
+        assert run(*words, "seed=0,1").partition("done.")[2] == first.partition("done.")[2]
+    assert "seed=2" not in first and "seed=2" in run(*words, "seed=0,1,2") and "seed=1" not in run(*words, "seed=0,2")
 
 
 def test_every_learner_runs_on_diamonds(tmp_path, cluster):
