@@ -48,6 +48,12 @@ class SharedLearner(Learner):
         self._unwritten: dict[str, str] = {}  # decisions that the journal could not take
         self._closed, self._lock = threading.Event(), threading.RLock()
         self._troubles: dict[str, str] = {}  # by the step that failed, until it works again
+        stored = journal.models()[-1]
+        if (
+            journal.last_round() - stored.last_round > stored.rounds / 4
+        ):  # its last process ended far ahead of the refits
+            with contextlib.suppress(JournalError):
+                self._train()
         self._follow()
         _open.add(self)
         self._start()

@@ -62,6 +62,14 @@ def test_one_acts_another_observes_once_and_a_third_takes_over(path):
     assert second.status().rounds == third.status().rounds == open_learner(path).history().num_rows
 
 
+def test_rounds_that_no_refit_has_seen_are_learnt_before_the_next_start(path):
+    with (learner := open_learner(path, actions=KNOBS))._training:
+        for _ in range(400):
+            learner.observe(decision := learner.act(), abs(decision.action["wait"] - 6.5))
+        learner.close()
+    assert open_learner(path).predict()["wait"] == pytest.approx(6.5, abs=0.5)
+
+
 def test_a_fall_back_reaches_the_others(path):
     first, second = (open_learner(path, actions=KNOBS, default={"wait": 5}) for _ in range(2))
 
