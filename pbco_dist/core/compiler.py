@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from llvmlite.binding import Linkage
 from numba import types
 from numba.core import caching, codegen, compiler, registry
 
@@ -32,9 +33,32 @@ class _LinkOnlyLibrary(codegen.JITCodeLibrary):
         if self.is_optimised:
             super()._optimize_functions(module)
 
-    def _optimize_final_module(self) -> None:
+    def finalize(self) -> None:
+        """It takes in no callee yet, or each level of a call chain would copy all the levels below it."""
         if self.is_optimised:
-            super()._optimize_final_module()
+            super().finalize()
+        self._finalized = True
+
+    def _get_module_for_linking(self) -> Any:
+        if self._shared_module is None and not self.is_optimised:
+            chain, complete = [self], dict[Any, None]()
+            for library in chain:
+                for callee in library._linking_libraries:
+                    if not isinstance(callee, _LinkOnlyLibrary) or callee.is_optimised:
+                        complete[callee] = None
+                    elif callee not in chain:
+                        chain.append(callee)
+            whole = self._final_module.clone()
+            for module in (
+                *(own._final_module for own in chain[1:]),
+                *(own._get_module_for_linking() for own in complete),
+            ):
+                whole.link_in(module, preserve=True)
+            for function in whole.functions:
+                if not function.is_declaration and function.linkage == Linkage.external:
+                    function.linkage = "linkonce_odr"  # so it may be there twice, and goes once it is inlined
+            self._shared_module = whole
+        return super()._get_module_for_linking()
 
     def _finalize_final_module(self) -> None:
         self._finalized = True

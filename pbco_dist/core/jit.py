@@ -79,8 +79,7 @@ def compiled_as(function: Callable[..., Any], choose: Callable[[type], Any]) -> 
     """In compiled code, let `function` mean the kernel `choose(class of its first argument)`."""
 
     def implement(*types: Any) -> Callable[..., Any]:
-        kernel = choose(types[0].instance_class)
-        return lambda *types: kernel(*types)
+        return choose(types[0].instance_class).py_func
 
     options: Any = {**_OPTIONS, **_INNER}
     overload(function, jit_options=options, strict=False)(implement)

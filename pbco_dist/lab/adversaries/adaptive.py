@@ -5,15 +5,17 @@ from typing import Annotated, Any, ClassVar
 from pydantic import Field
 
 from pbco_dist.core.streams import Key
-from pbco_dist.lab.adversaries import reaction
 from pbco_dist.lab.adversaries.adversary import Stage
+from pbco_dist.lab.adversaries.reaction import Reaction, start
 from pbco_dist.lab.adversaries.realizable import Realizable, RealizableStream
 
 
 class _AdaptiveStream(RealizableStream):
+    reaction: Reaction
+
     def __init__(self, spec: Any, stage: Stage, key: Key, role: str) -> None:
         super().__init__(spec, stage, key, role)
-        self.reaction = reaction.start(self.setting.d, spec.strength, spec.rate, self.setting.action_range)
+        self.reaction = start(self.setting.d, spec.strength, spec.rate, self.setting.action_range)
 
     def snapshot(self) -> dict[str, Any]:
         return {**super().snapshot(), "policy": self.reaction.policy.tolist()}

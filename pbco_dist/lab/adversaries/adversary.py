@@ -13,7 +13,7 @@ from pbco_dist.core.models import Model
 from pbco_dist.core.setting import Setting
 from pbco_dist.core.spec import NonNegative, Spec
 from pbco_dist.core.streams import Key
-from pbco_dist.lab.adversaries.reaction import NO_REACTION
+from pbco_dist.lab.adversaries.reaction import Reaction
 
 OUTCOME = "outcome."  # begins the name of the metric with an outcome's mean so far
 
@@ -54,7 +54,7 @@ class Stream:
     """One instance's rounds. They must not depend on how many are drawn at a time."""
 
     optimum: Floats | None = None  # a good start for the comparator
-    reaction = NO_REACTION  # turns the targets of `rounds` into the real ones, as actions are played
+    reaction: Reaction | None = None  # turns the targets of `rounds` into the real ones, as actions are played
     outcomes: Sequence[float] = ()  # of the last round, for each of the setting's limits
 
     def __init__(self, stage: Stage, key: Key, role: str) -> None:

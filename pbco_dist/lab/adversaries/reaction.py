@@ -13,7 +13,7 @@ class Reaction(NamedTuple):
     rate: float
     low: float
     high: float
-    policy: Floats  # a least-mean-squares fit of the learner's actions; empty for an oblivious adversary
+    policy: Floats  # a least-mean-squares fit of the learner's actions
     stretches: Ints  # see `_stretches`
     sums: Floats
 
@@ -32,9 +32,6 @@ def _stretches(first: int, stop: int) -> list[list[int]]:
     found = _stretches(first, middle) + _stretches(middle, stop)
     found[-1][2] += 1
     return found
-
-
-NO_REACTION = start(0, 0.0, 0.0, (0.0, 0.0))
 
 
 @jit

@@ -13,7 +13,7 @@ from pbco_dist.core.setting import Frame
 from pbco_dist.core.space import out_of_range
 from pbco_dist.core.vector import add_scaled, set_scaled
 from pbco_dist.lab.adversaries.adversary import Stream
-from pbco_dist.lab.adversaries.reaction import NO_REACTION, Reaction, answer
+from pbco_dist.lab.adversaries.reaction import Reaction, answer
 from pbco_dist.lab.games.cell import Problem
 from pbco_dist.lab.games.channels import NEVER, ByLoss, delay_by_loss
 from pbco_dist.lab.games.clients import LEARNT, MESSAGES, SENT, STALENESS, Tally, average, restore_copies, saved_copies
@@ -30,7 +30,7 @@ LARGEST_COPY = 1 << 15  # bytes. The loop moves a client's whole copy in and out
 class _Post(NamedTuple):
     """All that a round's end needs, if losses may come late."""
 
-    horizon: int  # 0 if none does
+    horizon: int
     learns_every: int  # of a client's rounds
     has_server: bool
     mean_delay: float  # of `by_loss`
@@ -48,14 +48,14 @@ def _move(target: Ints, source: Ints) -> None:
 
 
 @jit
-def _record(score: Score, totals: Floats, action: float, loss: float) -> None:
+def _record(score: Score, office: _Post | None, action: float, loss: float) -> None:
     score.totals[0] += loss
     score.totals[1] = action
     score.position[0] += 1
     if score.position[0] == score.marks[score.position[1]]:
         score.recorded[score.position[1]] = score.totals[0]
-        if score.traffic.size:
-            row = score.traffic[score.position[1]]
+        if office is not None:
+            row, totals = score.traffic[score.position[1]], office.tally.totals
             row[0], row[1], row[2] = (
                 totals[STALENESS] / score.position[0],
                 totals[SENT] - totals[LEARNT],
@@ -102,9 +102,9 @@ def _play(
     state: Any,
     frame: Frame,
     shape: Shape,
-    reaction: Reaction,
+    reaction: Reaction | None,
     score: Score,
-    office: _Post,
+    office: _Post | None,
     scratch: Floats,
     box: Mailbox,
     draws: Floats,
@@ -115,17 +115,20 @@ def _play(
     clients: Ints,
     log: Floats,
 ) -> int:
-    """How many rounds it played until the mailbox was full. −1 if an action, the score's last, was out of range."""
+    """How many rounds it played until the mailbox was full. −1 if an action, the score's last, was out of range.
+
+    Without an `office` each loss comes at once. The code for that, or for a `reaction`, is left out if it is None.
+    """
     for i in range(len(targets)):
         if box.heads[-1] < 0:
             return i
         x, memo = contexts[i], box.memos[box.heads[-1]]
-        if len(office.copies):
+        if office is not None and len(office.copies):
             _move(office.packed, office.copies[clients[i]])
         if targets.ndim == 1:  # decided when this is compiled
             action = decide(state, frame, x, draws[i], memo)
             loss = loss_value(
-                shape, action, answer(reaction, x, targets[i], action) if reaction.policy.size else targets[i]
+                shape, action, targets[i] if reaction is None else answer(reaction, x, targets[i], action)
             )
             log[i, ACTION] = action
         else:
@@ -141,11 +144,11 @@ def _play(
             parameters(state, scratch)
             add_scaled(score.parameter_sum, 1.0, scratch)
         log[i, LOSS], log[i, FEEDBACK] = loss, loss + noise[i]
-        if office.horizon:
+        if office is not None:
             _after(state, office, box, score.position[0], clients[i], delays[i], x, loss + noise[i])
         else:
             observe(state, x, memo, loss + noise[i])
-        _record(score, office.tally.totals, action, loss)
+        _record(score, office, action, loss)
     return len(targets)
 
 
@@ -188,7 +191,7 @@ class CompiledReferee(BaseReferee):
         self._home = 0 if crowd.period else crowd.clients
         self._active: int | None = None
         self._office = _Post(
-            setting.horizon * problem.is_asynchronous,
+            setting.horizon,
             1 if crowd.period else crowd.sync,
             crowd.has_copies and not crowd.period,
             problem.channel.mean if isinstance(problem.channel, ByLoss) else 0.0,
@@ -203,8 +206,9 @@ class CompiledReferee(BaseReferee):
             self._box.contexts,
             problem.stage.rules.loss.shape(),
         )
-        reaction = streams[place].reaction if streams else NO_REACTION
-        self._fixed = (engine.state, setting.frame, shape, reaction, self.cards[0].score, self._office, scratch)
+        reaction = streams[place].reaction if streams else None
+        office = self._office if problem.is_asynchronous else None
+        self._fixed = (engine.state, setting.frame, shape, reaction, self.cards[0].score, office, scratch)
         # Blocks arrive read-only from Ray. They are never written, so the same machine code serves.
         block = (matrix, matrix, matrix if setting.m > 1 else scratch, scratch, packed, packed, matrix)
         self.loop: Any = like.loop if like else entry(_play, *self._fixed, self._box, *block)

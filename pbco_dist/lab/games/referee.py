@@ -162,7 +162,7 @@ class Referee(BaseReferee):
     @cached_property
     def _judge(self) -> Judge:
         loss, is_vector = self._problem.stage.rules.loss, self._problem.setting.m > 1
-        if any(isinstance(stream, LiveStream) or stream.reaction.policy.size for stream in self._streams):
+        if any(isinstance(stream, LiveStream) or stream.reaction for stream in self._streams):
             judges = [self._judge_by(stream) for stream in self._streams]
             return _for_each(judges) if self._batch else judges[0]
         each: Any = loss.array_function() if self._batch else loss.function()
