@@ -9,7 +9,7 @@ from pbco_dist.lab.analysis.stats import Row
 _MOST_NAMED, _MOST_PROBLEMS = 4, 2000
 
 
-def answers(cells: list[Curves], exponents: list[Row]) -> list[str]:
+def answers(cells: list[Curves], exponents: Iterable[Row]) -> list[str]:
     return [*_winners(cells), *_growth(exponents), *_tuning(cells)]
 
 
@@ -47,7 +47,7 @@ def _winners(cells: list[Curves]) -> list[str]:
     return found[: 2 * _MOST_NAMED]
 
 
-def _growth(exponents: list[Row]) -> list[str]:
+def _growth(exponents: Iterable[Row]) -> list[str]:
     powers: dict[str, list[float]] = {}
     for row in (row for row in exponents if row["in"] == "d"):
         powers.setdefault(row["learner"], []).append(row["exponent"])

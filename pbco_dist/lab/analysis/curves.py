@@ -1,8 +1,9 @@
 """A stored cell as matrices, by instance and then by recorded round."""
 
+import sys
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -77,17 +78,18 @@ class Curves:
     traffic: dict[str, np.ndarray] = field(default_factory=dict)  # by name, if losses could be late
 
     @classmethod
-    def of(cls, record: Record, table: pa.Table) -> "Curves":
+    def of(cls, record: Record, table: pa.Table, kept: Callable[[np.ndarray], np.ndarray] = np.copy) -> "Curves":
+        """`kept` gives an array that no longer refers to the table."""
         keys, tuning = flat_keys(record), record.get("tuning", {})
         found = {name: table[name].to_numpy() for name in table.schema.names if name in _COLUMNS}
         rounds = np.count_nonzero(found["instance"] == found["instance"][0])
-        instances = found["instance"][::rounds].copy()
+        instances = kept(found["instance"][::rounds])
 
         def matrix(column: str) -> np.ndarray:
             return found[column].reshape(-1, rounds) if column in found else np.full((len(instances), rounds), np.nan)
 
-        matrices: dict[str, Any] = {name: matrix(column).copy() for name, column in _MATRICES.items()}
-        matrices |= {name: matrix(column)[:, -1].copy() for name, column in _FINALS.items()}
+        matrices: dict[str, Any] = {name: kept(matrix(column)) for name, column in _MATRICES.items()}
+        matrices |= {name: kept(matrix(column)[:, -1]) for name, column in _FINALS.items()}
         has_particles = "least_sample_size" in found
         notes = _too_few_points(matrix("least_sample_size"), matrix("acceptance_rate")) if has_particles else []
         for name, limit in (record["config"]["adversary"].get("limits") or {}).items():
@@ -99,21 +101,21 @@ class Curves:
             record["cell"],
             record["problem"],
             keys["learner"],
-            record["labels"],
+            {sys.intern(name): sys.intern(label) for name, label in record["labels"].items()},
             keys,
             record["instances"],
             instances,
-            matrix("t")[0].copy(),
+            kept(matrix("t")[0]),
             **matrices,
             gap=float(matrix("comparator_gap").max()),
             searched=tuple(tuning.get("ranges", ())),
             warnings=(*tuning.get("notes", ()), *record.get("warnings", ()), *notes),
-            metrics={name.removeprefix(METRIC): matrix(name).copy() for name in found if name.startswith(METRIC)},
+            metrics={name.removeprefix(METRIC): kept(matrix(name)) for name in found if name.startswith(METRIC)},
             seconds=record.get("seconds", np.nan) / len(instances),
             command=command_of(record),
             trials=tuning.get("trials", 0),
             is_confirmed=tuning.get("revision", 1) > 1 and tuning["trials"] > 1,
-            traffic={name: matrix(name).copy() for name in TRAFFIC if name in found},
+            traffic={name: kept(matrix(name)) for name in TRAFFIC if name in found},
         )
 
     def first(self, count: int) -> "Curves":
@@ -219,9 +221,19 @@ def _too_few_points(sample_sizes: np.ndarray, acceptance: np.ndarray) -> list[st
     ]
 
 
+def _sharing() -> Callable[[np.ndarray], np.ndarray]:
+    """Read-only copies, of which equal ones are one. Cells repeat their rounds, their instances and their unknowns."""
+
+    @lru_cache(32)
+    def recent(shape: tuple[int, ...], dtype: np.dtype, content: bytes) -> np.ndarray:
+        return np.ndarray(shape, dtype, content)
+
+    return lambda array: recent(array.shape, array.dtype, array.tobytes())
+
+
 def read_curves(store: Store, wanted: Mapping[str, int] | None = None) -> list[Curves]:
     """`wanted` limits the cells, and the instances of each."""
-    stored = store.read_cells(wanted, Curves.of, _COLUMNS)
+    stored = store.read_cells(wanted, partial(Curves.of, kept=_sharing()), _COLUMNS)
     cells = [replace(cell, is_superseded=True) if is_older else cell for cell, is_older in stored]
     cells = only(cells, wanted) if wanted else cells
     return sorted(

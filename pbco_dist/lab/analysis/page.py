@@ -6,15 +6,16 @@ import csv
 import functools
 import hashlib
 import io
+import itertools
 import json
-import math
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -65,16 +66,13 @@ def write_report(store: Store, stored: list[Curves], all_versions: bool = False)
     from pbco_dist.lab.analysis import figures
 
     cells = [cell for cell in stored if all_versions or not cell.is_superseded]
-    tables = {
-        "summary": rows.summary_rows(cells),
-        "exponents": rows.exponent_rows(cells),
-        "comparisons": rows.comparison_rows(cells),
-    }
+    summary, exponents = _table(rows.summary_rows(cells)), _table(rows.exponent_rows(cells))
+    tables = {"summary": summary, "exponents": exponents, "comparisons": _table(rows.comparison_rows(cells))}
     files, undrawn = _drawn(store, cells)
     images = {name[:-4]: base64.b64encode(content).decode() for name, content in files.items() if name.endswith(".png")}
-    for name, listed in tables.items():
-        if listed:
-            files[f"{name}.csv"], files[f"{name}.parquet"] = _to_csv(listed), _to_parquet(listed)
+    for name, table in tables.items():
+        if table:
+            files[f"{name}.csv"], files[f"{name}.parquet"] = _to_csv(table), _to_parquet(table)
     sorter = " ".join((_HERE / "sort.js").read_text(encoding="utf-8").split())
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     page = environment.from_string((_HERE / "page.html").read_text(encoding="utf-8")).render(
@@ -87,15 +85,15 @@ def write_report(store: Store, stored: list[Curves], all_versions: bool = False)
         warnings=rows.warnings(cells),
         remarks=rows.remarks(cells),
         has_settings=any(len(same) > 1 for problem in by_problem(cells) for same in rivals(problem)),
-        ranking=_leading(tables["summary"]),
+        ranking=_leading(summary),
         images=images,
         undrawn=undrawn,
-        answers=answers(cells, tables["exponents"]),
+        answers=answers(cells, _rows(exponents)),
         is_late=any(cell.traffic for cell in cells),
         problems=len({cell.problem for cell in cells}),
         most_problems=figures.MOST_PROBLEMS,
         most_rows=_MOST_ROWS,
-        has=functools.cache(lambda name: any(math.isfinite(row[name]) for row in tables["summary"])),
+        has=functools.cache(lambda name: bool(summary) and np.isfinite(summary[name].to_numpy()).any()),
         show=show,
         estimate=show_estimate,
         sorter=sorter,
@@ -119,10 +117,22 @@ def write_report(store: Store, stored: list[Curves], all_versions: bool = False)
     return files
 
 
-def _leading(summary: list[Row]) -> list[Row]:
+def _table(listed: Iterable[Row]) -> pa.Table:
+    """Built in pieces, as a row takes several times less memory in Arrow."""
+    left, pieces = iter(listed), []
+    while piece := [*itertools.islice(left, _MOST_ROWS)]:
+        pieces.append(pa.Table.from_pylist(piece))
+    return pa.concat_tables(pieces, promote_options="permissive") if pieces else pa.table({})
+
+
+def _rows(table: pa.Table) -> Iterator[Row]:
+    return (row for batch in table.to_batches() for row in batch.to_pylist())
+
+
+def _leading(summary: pa.Table) -> list[Row]:
     """If there are too many rows for a page, the best of each problem."""
-    kept = set(sorted(range(len(summary)), key=lambda index: summary[index]["rank"])[:_MOST_ROWS])
-    return [row for index, row in enumerate(summary) if index in kept]
+    best = np.argsort(summary["rank"].to_numpy(), kind="stable")[:_MOST_ROWS] if summary else np.zeros(0, int)
+    return summary.take(np.sort(best)).to_pylist()
 
 
 def _drawn(store: Store, cells: list[Curves]) -> tuple[dict[str, bytes], list[str]]:
@@ -181,11 +191,11 @@ def _checksums(files: dict[str, bytes]) -> dict[str, int]:
     return {name: zlib.crc32(content) for name, content in files.items()}
 
 
-def _to_csv(listed: list[Row]) -> bytes:
+def _to_csv(table: pa.Table) -> bytes:
     with io.TextIOWrapper(buffer := io.BytesIO(), "utf-8", newline="", write_through=True) as text:
         writer = csv.writer(text)
-        writer.writerow(listed[0])
-        writer.writerows(map(_spreadsheet_cell, row.values()) for row in listed)
+        writer.writerow(table.column_names)
+        writer.writerows(map(_spreadsheet_cell, row.values()) for row in _rows(table))
         return buffer.getvalue()
 
 
@@ -195,7 +205,7 @@ def _spreadsheet_cell(value: Any) -> Any:
     return "" if value != value else value
 
 
-def _to_parquet(listed: list[Row]) -> bytes:
+def _to_parquet(table: pa.Table) -> bytes:
     buffer = io.BytesIO()
-    pq.write_table(pa.Table.from_pylist(listed), buffer)
+    pq.write_table(table, buffer)
     return buffer.getvalue()

@@ -251,7 +251,7 @@ class Results:
 
     @cached_property
     def _rows(self) -> list[dict[str, Any]]:
-        return rows.summary_rows(self._curves)
+        return [*rows.summary_rows(self._curves)]
 
     def _read(self, what: str) -> pa.Table:
         if self._plan:

@@ -2,6 +2,7 @@
 
 import itertools
 import statistics
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,42 +16,38 @@ from pbco_dist.lab.games.outcome import TRAFFIC
 _FEWEST_GAMES = 5
 
 
-def summary_rows(cells: list[Curves]) -> list[Row]:
+def summary_rows(cells: list[Curves]) -> Iterator[Row]:
     """A row for each cell, ranked within its problem."""
-    rows = []
     for same in map(ranked, by_problem(cells)):
         zero = next((cell for cell in same if cell.algorithm == "zero"), None)
         for rank, cell in enumerate(same, 1):
-            rows.append(
-                {
-                    "problem": cell.labels["family"],
-                    "d": cell.d,
-                    "horizon": cell.horizon,
-                    "learner": cell.labels["learner"],
-                    "instances": len(cell.instances),
-                    **stats.mean(cell.regret[:, -1]).columns("regret"),
-                    **(stats.ratio(cell, zero) if zero else NO_ESTIMATE).columns("to_zero"),
-                    **stats.mean(cell.excess_risk).columns("excess_risk"),
-                    "upper_bound": cell.upper_bound or np.nan,
-                    "comparator_gap": cell.gap,
-                    "cell": cell.id,
-                    "rank": rank,
-                    "setting": cell.setting,
-                    "tuned": bool(cell.searched),
-                    **stats.difference(cell, same[0]).columns("behind_best"),
-                    **stats.mean(cell.loss[:, -1]).columns("cum_loss"),
-                    "best_fixed_loss": float(cell.fixed.mean()),
-                    "best_action_loss": float(cell.oracle.mean()),
-                    **stats.share_of_gain(cell).columns("share_of_gain"),
-                    "superseded": cell.is_superseded,
-                    "median_regret": statistics.median(cell.regret[:, -1].tolist()),
-                    **stats.mean(cell.loss[:, -1] - cell.oracle).columns("dynamic_regret"),
-                    **{name: float(cell.traffic_of(name)[:, -1].mean()) for name in TRAFFIC},
-                    "seconds": cell.seconds,
-                    "command": cell.command,
-                }
-            )
-    return rows
+            yield {
+                "problem": cell.labels["family"],
+                "d": cell.d,
+                "horizon": cell.horizon,
+                "learner": cell.labels["learner"],
+                "instances": len(cell.instances),
+                **stats.mean(cell.regret[:, -1]).columns("regret"),
+                **(stats.ratio(cell, zero) if zero else NO_ESTIMATE).columns("to_zero"),
+                **stats.mean(cell.excess_risk).columns("excess_risk"),
+                "upper_bound": cell.upper_bound or np.nan,
+                "comparator_gap": cell.gap,
+                "cell": cell.id,
+                "rank": rank,
+                "setting": cell.setting,
+                "tuned": bool(cell.searched),
+                **stats.difference(cell, same[0]).columns("behind_best"),
+                **stats.mean(cell.loss[:, -1]).columns("cum_loss"),
+                "best_fixed_loss": float(cell.fixed.mean()),
+                "best_action_loss": float(cell.oracle.mean()),
+                **stats.share_of_gain(cell).columns("share_of_gain"),
+                "superseded": cell.is_superseded,
+                "median_regret": statistics.median(cell.regret[:, -1].tolist()),
+                **stats.mean(cell.loss[:, -1] - cell.oracle).columns("dynamic_regret"),
+                **{name: float(cell.traffic_of(name)[:, -1].mean()) for name in TRAFFIC},
+                "seconds": cell.seconds,
+                "command": cell.command,
+            }
 
 
 def exponent_rows(cells: list[Curves]) -> list[Row]:

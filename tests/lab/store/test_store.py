@@ -7,6 +7,7 @@ import socket
 from pathlib import Path
 
 import boto3
+import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
 from faults import tracked_runs
@@ -146,4 +147,4 @@ def test_credentials_are_hidden(text, shown):
 
 
 def test_text_stays_text_in_a_spreadsheet():
-    assert _to_csv([{"name": "=1+1", "regret": -2.5}]).decode().split() == ["name,regret", "'=1+1,-2.5"]
+    assert _to_csv(pa.table({"name": ["=1+1"], "regret": [-2.5]})).decode().split() == ["name,regret", "'=1+1,-2.5"]
