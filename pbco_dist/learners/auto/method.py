@@ -54,6 +54,7 @@ class Setup(NamedTuple):
     is_shared: bool
     widest: float
     bar: float  # see `change.review`
+    is_priced: bool = False  # whether the losses include priced outcomes, and so may have changed since the last refit
     former: Floats = np.empty((0, 0))  # the rounds' contexts as the old model knows them
     trust: Floats | float = 1.0  # each round's weight
     others: Floats | float = 0.0  # the other knobs' regrets, which were taken off the losses
@@ -101,6 +102,8 @@ def refit(old: Belief, rounds: Rounds, is_label: Ints, parts: Parts, limits: Lim
     unit = float(np.abs(losses - origin).mean())
     design, curves = Design(rounds.contexts, is_label), parts.curves and count >= _ROWS_FOR_CURVES
     fit = _carry_over(old, rounds._replace(losses=(losses - origin) / unit), design, origin, unit, setup)
+    if setup.is_priced:  # else what a new price adds in each context would pass for noise
+        fit = _fit_baseline(fit, parts.baseline, curves)[0]
 
     # 1. What the action does not explain: the time, the size of the noise, and the context. The noise that other
     # knobs' draws cause says nothing of this one's stakes, so their features are left out of the scale.

@@ -113,7 +113,7 @@ def refitted_chain(
     if len(plays.losses) < FIRST_REFIT:
         return old
     setups = [
-        Setup(player.experience(), player.sharing > 1, own, _bar(player))
+        Setup(player.experience(), player.sharing > 1, own, _bar(player), player.is_priced())
         for own in widest or [WIDEST] * len(player.policies)
     ]
     with one_quiet_thread():

@@ -86,6 +86,9 @@ class AutoState(Servable):
         """What was played for these draws, in the unit range."""
         return np.array([knob.rounded(units) for knob, units in zip(self.space.knobs, actions, strict=True)])
 
+    def is_priced(self) -> bool:
+        return False
+
     def experience(self) -> float:
         return self.observed / self.sharing**2
 

@@ -49,6 +49,9 @@ class GuardedPlayer(AutoPlayer):
         self.rounds = self.failed = self.lost = self.typical_until = 0
         self.worst, self.failure_cost = -math.inf, 0.0  # the largest loss so far; what the models are told of a failure
 
+    def is_priced(self) -> bool:
+        return bool(self.prices.prices.any())
+
     def experience(self) -> float:
         return (self.control.experience + self.logged) / self.sharing**2 if self.control else super().experience()
 
