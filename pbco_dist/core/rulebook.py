@@ -110,7 +110,8 @@ class RuleBook:
             if not len(kept):
                 raise InputError(
                     f"No setting was found that keeps {_listed(rules)}, among {_SEARCHED:,} that were tried. "
-                    "Check the knobs' ranges. If one knob follows from the others, compute it yourself."
+                    "Check the knobs' ranges. If you know such a setting, give it as `default`. "
+                    "If one knob follows from the others, compute it yourself."
                 )
             kept = kept[np.sort(np.unique(kept, axis=0, return_index=True)[1])]
             ends = kept if len(kept) <= _WITNESSES else np.vstack([kept[: _WITNESSES // 2], kept[-_WITNESSES // 2 :]])

@@ -29,6 +29,7 @@ class Limit:
             is above, `broken` if not, and `cannot be met` if that is so although the learner all but ignores the loss.
         least: The least mean that it reaches, if the limit cannot be met.
         price: The loss that the learner would accept for one unit less of the outcome.
+        default_mean: The default's mean, if that is clearly above the limit. Keeping the limit may then cost loss.
     """
 
     limit: float
@@ -37,6 +38,7 @@ class Limit:
     state: str
     least: float | None
     price: float
+    default_mean: float | None
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,8 @@ class Status:
         for name, own in self.limits.items():
             found = f"The least that it reaches is about {own.least:.4g}." if own.least is not None else ""
             found = found or f"The recent mean is {own.mean:.4g} ± {own.margin:.2g}." * (own.state != "unknown")
+            if own.default_mean is not None:
+                found += f" The default breaks this limit, at {own.default_mean:.4g}, which the gain does not count."
             lines.append(f"Limit {name} ≤ {own.limit:.4g}: {own.state}. {found}".strip())
         if self.failures:
             lines.append(f"Failures: {self.failures:,}, and {self.recent_failure_share:.1%} of the recent rounds.")
@@ -178,6 +182,7 @@ def _limit(player: GuardedPlayer, place: int, rows: np.ndarray) -> Limit:
     is_unmet = player.prices.are_dominant[place] and least - error > limit
     state = "kept" if mean <= limit else "borderline" if mean - margin <= limit else "broken"
     state = "unknown" if len(values) < _FEWEST else "cannot be met" if is_unmet else state
-    return Limit(
-        limit, mean, margin, state, least if state == "cannot be met" else None, float(player.prices.prices[place])
-    )
+    usual, doubt = _mean(own := values[rows[:, SOURCE] == DEFAULT])
+    default_mean = usual if len(own) >= _FEWEST and usual - doubt > limit else None
+    price = float(player.prices.prices[place])
+    return Limit(limit, mean, margin, state, least if state == "cannot be met" else None, price, default_mean)

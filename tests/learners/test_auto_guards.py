@@ -97,6 +97,24 @@ def test_a_limit_that_cannot_be_met_is_reported_with_the_least():
     assert status.limits["seconds"].least == pytest.approx(1, abs=0.1) and "cannot be met" in str(status)
 
 
+@pytest.mark.parametrize("default, mean", [(2, None), (8, pytest.approx(8, rel=0.05))])
+def test_the_status_says_if_the_default_breaks_a_limit(default, mean):
+    status = limited({"seconds": 3}, 800, default=default, control=0.2)[0].status()
+    assert status.limits["seconds"].default_mean == mean and ("default breaks" in str(status)) == (default > 3)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_moving_price_is_not_taken_for_a_change_of_the_problem(seed):
+    learner = make_learner("auto", actions={"a": (0, 1), "b": (0, 1)}, limits={"time": 2}, seed=seed)
+    rng, losses = np.random.default_rng(seed), []
+    for _ in range(3000):
+        a, b = (decision := learner.act({"x": (x := rng.random())})).action.values()
+        losses.append(1 + (a - 0.8) ** 2 + (b - x) ** 2)
+        outcomes = {"time": (1 + a) * (1 + x) * rng.normal(1, 0.01)}
+        learner.observe(decision, rng.normal(losses[-1], 0.01), outcomes=outcomes)
+    assert not learner.status().resets and np.mean(losses[1000:]) < 1.24
+
+
 def test_options_that_are_not_used_change_no_action():
     plain = limited(None, 400)[1]
     assert (limited({"seconds": 100}, 400, rules=["action > 0"])[1] == plain).all()
@@ -161,8 +179,15 @@ def test_other_choices_keep_the_default_the_limit_and_the_rounds_that_still_appl
     new = learner.with_actions({"codec": {"choices": ["d", "b", "a"]}, "level": {"range": (0, 9), "initial": 3}})
     assert new.predict() == {"codec": "b", "level": pytest.approx(3)}
     assert set(new.history()["codec"].to_pylist()) == {"a", "b"} and new.status().gain == learner.status().gain
-    with pytest.raises(InputError, match=r"default: .* lacks the knob 'level'"):
+    with pytest.raises(InputError, match=r"lacks the new knob 'level'. Give it an `initial`"):
         learner.with_actions({"codec": {"choices": ["a", "b"]}, "level": (0, 9)})
+
+
+def test_a_knob_that_a_rule_names_is_removed_only_with_the_rule():
+    learner = make_learner("auto", actions={"low": (0, 1), "high": (0, 1)}, rules=["low < high"])
+    with pytest.raises(InputError, match="names the knob 'high', which is gone"):
+        learner.with_actions({"low": (0, 1)})
+    assert learner.with_actions({"low": (0, 1)}, rules=["low < high"]).act({"high": 0.1}).action["low"] < 0.1
 
 
 def test_the_history_has_each_round_as_it_was_told():

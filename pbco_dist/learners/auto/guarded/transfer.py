@@ -36,11 +36,20 @@ def with_knobs(old: GuardedPlayer, actions: Any, changes: dict[str, Any]) -> Gua
     if "default" not in changes and old.space.names and (former := guards["default"]):
         initials = {name: keys["initial"] for name, keys in knobs if "initial" in keys}
         varied = {knob.name for knob in space_of(knobs).knobs}
+        for name, keys in knobs:
+            if name in varied - (initials | former).keys() and not keys.get("when"):
+                raise InputError(f"The default lacks the new knob {name!r}. Give it an `initial`, or pass default=...")
         guards["default"] = {name: value for name, value in (initials | former).items() if name in varied}
     if guards["default"] is None or changes.get("default", ()) is None:
         guards["control"] = None
     rng = np.random.default_rng(copy.deepcopy(old.rng).integers(1 << 62))
-    _carry_over(old, new := GuardedPlayer(with_guards(old.options._replace(knobs=knobs), **guards | changes), rng))
+    new = GuardedPlayer(with_guards(old.options._replace(knobs=knobs), **guards | changes), rng)
+    if new.book and "rules" not in changes:
+        for name in old.space.by_name.keys() & new.book.keys:  # it would now be sought in the context
+            raise InputError(
+                f"A rule names the knob {name!r}, which is gone. Pass the rules that are left as rules=..."
+            )
+    _carry_over(old, new)
     return new
 
 
