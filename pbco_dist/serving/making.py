@@ -57,7 +57,7 @@ def make_learner(
     Args:
         name: `auto`, `thompson`, `newton`, one of the paper's (`ogd`, `kexp`, `optpbco`, `flaxman` and `zero`), or
             `blocked_ogd`, `smooth_igw`, `residual` or `bandit_newton`.
-        d: How many numbers a context has. Leave it out to give auto dicts.
+        d: How many numbers a context has. If you leave it out, auto takes each context as a dict.
         horizon: How many rounds you expect. The paper's learners need it. Up to 500, auto uses its model for short
             games.
         seed: Of the learner's random draws.
