@@ -65,6 +65,7 @@ def write_report(store: Store, stored: list[Curves], all_versions: bool = False)
     """Write report/ into the store, and return its files by name."""
     from pbco_dist.lab.analysis import figures
 
+    source = _source(store, store.parts(), all_versions, {cell.id: len(cell.instances) for cell in stored})
     cells = [cell for cell in stored if all_versions or not cell.is_superseded]
     summary, exponents = _table(rows.summary_rows(cells)), _table(rows.exponent_rows(cells))
     tables = {"summary": summary, "exponents": exponents, "comparisons": _table(rows.comparison_rows(cells))}
@@ -108,11 +109,7 @@ def write_report(store: Store, stored: list[Curves], all_versions: bool = False)
         if _OUR_FILES.fullmatch(name) and name.removeprefix("report/") not in files:
             store.folder.remove(name)
     older = [cell.id for cell in stored if cell.is_superseded]
-    contents = {
-        "source": _source(store, store.parts(), all_versions, {cell.id: len(cell.instances) for cell in stored}),
-        "checksums": _checksums(files),
-        "superseded": older,
-    }
+    contents = {"source": source, "checksums": _checksums(files), "superseded": older}
     store.folder.write(_CONTENTS, json.dumps(contents).encode())
     return files
 

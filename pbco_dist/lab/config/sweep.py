@@ -5,7 +5,7 @@ import pkgutil
 import re
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from pbco_dist.core.errors import InputError, describe_with_place, suggest
 from pbco_dist.core.losses import LOSSES
 from pbco_dist.core.models import MODELS
 from pbco_dist.core.ranges import SearchRange
-from pbco_dist.core.spec import Count, NonNegative, Positive, Spec, Whole, choose, digest
+from pbco_dist.core.spec import Count, NonNegative, Positive, Spec, Whole, choose
 from pbco_dist.lab.adversaries.adversary import Rules
 from pbco_dist.lab.adversaries.catalogue import ADVERSARIES
 from pbco_dist.lab.adversaries.custom import CustomAdversary
@@ -148,7 +148,7 @@ def sweep_of(axes: list[Axis], config_dir: Path | None = None) -> Sweep:
     if options.workers == 0 and ray.address:
         raise InputError("workers=0 plays in this process, without Ray: leave ray.address out.")
     cells: dict[str, Cell] = {}
-    problems: dict[str, Problem] = {}
+    problems: dict[str, dict[int, Problem]] = {}
     specs: dict[str, Any] = {}  # a large sweep's cells share a few
     for config in configs:
         for key, value in _shared_keys(config).items():
@@ -180,32 +180,28 @@ def _shared_keys(config: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in config.items() if key not in _OWN_KEYS}
 
 
-def _make_cell(config: dict[str, Any], problems: dict[str, Problem], specs: dict[str, Any]) -> Cell:
+def _problem(config: dict[str, Any], keys: _CellKeys, specs: dict[str, Any]) -> Problem:
+    adversary, loss, model, action_set, channel = (_component(group, config, specs) for group in GROUPS[1:])
+    if keys.m > 1:
+        _require_vectors("adversary", adversary, keys.m)
+        if (model.name, action_set.name) != ("linear", "ball"):
+            raise InputError(f"m={keys.m} needs model=linear and action_set=ball.")
+    stage = adversary.stage(Rules(keys.d, keys.horizon, loss, model, action_set, keys.m))
+    crowd = Clients.parse({key: config[key] for key in Clients.model_fields})
+    late = keys.delay, keys.delay_jitter
+    return asynchrony.checked(Problem(adversary, stage, keys.seed, *late, keys.holdout, channel, crowd))
+
+
+def _make_cell(config: dict[str, Any], problems: dict[str, dict[int, Problem]], specs: dict[str, Any]) -> Cell:
+    """`problems` are by their other keys and their seed. Those that differ only in the seed share their parts."""
     keys = _CellKeys.parse({key: config[key] for key in _CELL_KEYS})
     learner = _component("learner", config, specs)
-    signature = digest(
-        repr(
-            {
-                key: value
-                for key, value in config.items()
-                if key not in ("learner", "choices", "ranges", "tune", "instances")
-            }
-        )
-    )
-    if signature not in problems:
-        adversary, loss, model, action_set, channel = (_component(group, config, specs) for group in GROUPS[1:])
-        if keys.m > 1:
-            _require_vectors("adversary", adversary, keys.m)
-            if (model.name, action_set.name) != ("linear", "ball"):
-                raise InputError(f"m={keys.m} needs model=linear and action_set=ball.")
-        stage = adversary.stage(Rules(keys.d, keys.horizon, loss, model, action_set, keys.m))
-        crowd = Clients.parse({key: config[key] for key in Clients.model_fields})
-        crowd = specs.setdefault(repr(vars(crowd)), crowd)
-        late = keys.delay, keys.delay_jitter
-        problems[signature] = asynchrony.checked(
-            Problem(adversary, stage, keys.seed, *late, keys.holdout, channel, crowd)
-        )
-    problem = problems[signature]
+    unrelated = "learner", "choices", "ranges", "tune", "instances", "seed"
+    by_seed = problems.setdefault(repr({key: own for key, own in config.items() if key not in unrelated}), {})
+    if keys.seed not in by_seed:
+        twin = next(iter(by_seed.values()), None)
+        by_seed[keys.seed] = replace(twin, seed=keys.seed) if twin else _problem(config, keys, specs)
+    problem = by_seed[keys.seed]
     if problem.setting.actions and not learner.takes_knobs:
         able = ", ".join(name for name, own in CHOICES["learner"].items() if own.takes_knobs)
         raise InputError(
