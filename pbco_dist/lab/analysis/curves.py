@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -51,7 +51,7 @@ class _Columns:
 _COLUMNS = _Columns()
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # a sweep can have 100,000
 class Curves:
     id: str
     problem: str
@@ -76,6 +76,12 @@ class Curves:
     trials: int = 0  # of its tuning
     is_confirmed: bool = False  # whether the best of those played more games
     traffic: dict[str, np.ndarray] = field(default_factory=dict)  # by name, if losses could be late
+    has_regret: bool = field(init=False)
+    has_gain: bool = field(init=False)  # whether following the context gains anything over the best fixed action
+
+    def __post_init__(self) -> None:
+        self.has_regret = bool(np.isfinite(self.regret).all())
+        self.has_gain = bool(np.add.reduce(self.fixed - self.oracle) > 1e-6 * np.add.reduce(np.abs(self.fixed)))
 
     @classmethod
     def of(cls, record: Record, table: pa.Table, kept: Callable[[np.ndarray], np.ndarray] = np.copy) -> "Curves":
@@ -143,19 +149,10 @@ class Curves:
     def horizon(self) -> int:
         return int(self.t[-1])
 
-    @cached_property
-    def has_regret(self) -> bool:
-        return bool(np.isfinite(self.regret).all())
-
     @property
     def oracle(self) -> np.ndarray:
         """Each game's total loss with the best action for each round."""
         return self.least[:, -1]
-
-    @cached_property
-    def has_gain(self) -> bool:
-        """Whether following the context gains anything over the best fixed action."""
-        return bool(np.add.reduce(self.fixed - self.oracle) > 1e-6 * np.add.reduce(np.abs(self.fixed)))
 
     @property
     def final(self) -> np.ndarray:

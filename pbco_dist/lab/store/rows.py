@@ -91,6 +91,12 @@ def _described(tuning: "Tuning", cell: "Cell") -> Record:
     return tuning.describe() | {"start": tuning.start.config(), "given": given}
 
 
+@functools.lru_cache(1024, typed=True)
+def _shared(value: Any) -> Any:
+    """One object for equal values, as a sweep's many cells have the same words and numbers."""
+    return value
+
+
 def flat_keys(record: Record) -> dict[str, Any]:
     """`learner`, `learner.eta_scale`, `d`, `derived.eta` and so on, each with a plain value."""
     flat = {}
@@ -103,8 +109,7 @@ def flat_keys(record: Record) -> dict[str, Any]:
         for name, item in value.items():
             if name != "name":
                 flat[f"{key}.{name}"] = json.dumps(item) if isinstance(item, (list, dict)) else item
-    # Interned, as a sweep's many cells have the same keys and words.
-    flat = {sys.intern(key): sys.intern(value) if type(value) is str else value for key, value in flat.items()}
+    flat = {sys.intern(key): _shared(value) if value else value for key, value in flat.items()}
     return flat | ({"learner": f"{flat['learner']} (tuned)", "tuned": True} if "tuning" in record else {})
 
 

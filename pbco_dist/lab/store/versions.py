@@ -38,7 +38,12 @@ def current_of(records: Iterable[dict[str, Any]]) -> Current:
 
 def superseded(cells: dict[str, dict[str, str]], current: Current) -> set[str]:
     """`cells` has each one's versions, in the order of their writing, which decides where `current` is silent."""
-    listed = [pair for own in cells.values() for pair in own.items()]
-    ours = sorted((pair for pair in listed if pair[0].startswith(_OURS)), key=lambda pair: int(pair[1]))
-    latest = {name: [version] for name, version in listed} | current | {name: [version] for name, version in ours}
-    return {cell for cell, own in cells.items() if any(found not in latest[name] for name, found in own.items())}
+    latest: dict[str, str] = {}
+    for own in cells.values():
+        for name, version in own.items():
+            latest[name] = max(latest.get(name, version), version, key=int) if name.startswith(_OURS) else version
+
+    def is_current(name: str, version: str) -> bool:
+        return version in current[name] if name in current and not name.startswith(_OURS) else version == latest[name]
+
+    return {cell for cell, own in cells.items() if not all(is_current(*pair) for pair in own.items())}
