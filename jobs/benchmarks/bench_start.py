@@ -73,9 +73,13 @@ def adaptive(_bare: float) -> None:
 
 
 def cold(bare: float) -> None:
-    """A short horizon compiles the same code, and leaves less noise in the difference."""
-    with tempfile.TemporaryDirectory() as cache:
-        first, second = (command("+sweep=dims", "horizon=100", PBCO_DIST_CACHE=cache) for _ in range(2))
+    """A short horizon compiles the same code, and leaves less noise in the difference. So does the best of three."""
+    pairs = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            pairs.append([command("+sweep=dims", "horizon=100", PBCO_DIST_CACHE=cache) for _ in range(2)])
+        print("cold {:.1f} s, warm {:.1f} s".format(*pairs[-1]), flush=True)
+    first, second = map(min, zip(*pairs, strict=True))
     print(f"a cold cache adds {first - second:.1f} s to dims: {(first - second) / bare:.2f}x bare Ray")
 
 
