@@ -78,6 +78,17 @@ def unpack(source: bytes, what: str, arrays: bool = True) -> dict[str, Any]:
     return tree
 
 
+def is_database(path: Path) -> bool:
+    """One that is in use is not opened, as closing it would drop the locks that SQLite holds in this process."""
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            if Path(f"{path.resolve()}-shm").exists():
+                return True
+            with path.open("rb") as file:
+                return file.read(16) == b"SQLite format 3\0"
+    return False
+
+
 def write_atomically(path: Path | str, content: bytes) -> None:
     with _draft(path, content) as draft:
         os.replace(draft, path)

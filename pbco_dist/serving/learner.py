@@ -267,6 +267,8 @@ class Learner:
         Args:
             path: The file. It is replaced in one step, so a reader never finds half of it.
         """
+        if archive.is_database(Path(path)):
+            raise InputError(f"{path} is a database, as open_learner keeps. Saving would destroy it: use another path.")
         archive.write_tidily(Path(path), self._to_bytes())
 
     def __reduce__(self) -> tuple[Any, ...]:

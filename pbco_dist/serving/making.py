@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pbco_dist.core.action_sets import ACTION_SETS
+from pbco_dist.core.archive import is_database
 from pbco_dist.core.errors import InputError, redact
 from pbco_dist.core.knob_keys import KEYS_OF_A_KNOB, Description, described, unnamed
 from pbco_dist.core.losses import LOSSES
@@ -144,6 +145,8 @@ def load_learner(path: str | os.PathLike[str], seed: int | None = None, *, backg
         background: As for `make_learner`.
     """
     seed = _Seed.parse({"seed": seed}).seed
+    if is_database(Path(path)):
+        raise InputError(f"{path} is a database, and not a file that `save` wrote. Use open_learner.")
     try:
         content = Path(path).read_bytes()
     except OSError as error:

@@ -46,7 +46,9 @@ def open_learner(
     if abs(expiry.expired_loss or 0) > LARGEST_LOSS:
         raise InputError(f"expired_loss should be within ±{LARGEST_LOSS}.")
     options.pop("background", None)
-    journal = Journal(file := Path(path).resolve())
+    if (file := Path(path).resolve()).is_dir() or not file.parent.is_dir():
+        raise InputError(f"{file} should be a file in a folder that exists.")
+    journal = Journal(file)
     try:
         if not (file.exists() and journal.is_made()):
             if start is None and not options:

@@ -162,6 +162,21 @@ def test_a_file_that_does_not_fit_is_refused_and_left_as_it_is(path, monkeypatch
         open_learner(path)
 
 
+def test_its_file_is_never_taken_for_a_saved_learner(path):
+    learner = open_learner(path, actions=KNOBS)
+    learner.observe(learner.act(), 1)
+    for _ in ("open", "closed"):
+        with pytest.raises(InputError, match="would destroy it"):
+            make_learner("auto").save(path)
+        with pytest.raises(InputError, match="Use open_learner"):
+            load_learner(path)
+        learner.close()
+    assert open_learner(path).status().rounds == 1
+    for wrong in (path.parent, path.parent / "missing" / "tuner.db"):
+        with pytest.raises(InputError, match="a folder that exists"):
+            open_learner(wrong, actions=KNOBS)
+
+
 def test_a_file_of_format_version_1_opens(path):
     path.write_bytes((Path(__file__).parents[1] / "fixtures" / "shared_learner.db").read_bytes())
     learner = open_learner(path)
