@@ -17,7 +17,9 @@ from pbco_dist.core.errors import InputError
 FORMAT_VERSION, _APPLICATION = 1, int.from_bytes(b"PBCO")
 PATIENCE = 20.0  # seconds for which a call waits for another process's write
 _PIECE = 1 << 17  # a model is written in pieces of so many bytes, so that no request waits for all of it
-_MOST_MODELS, _MOST_LOG_BYTES = 8, 4 << 20
+_MOST_MODELS, _MOST_WRITES, _MOST_LOG_PAGES = 8, 300, 1000
+# A commit survives the process at once. `flush` takes it to the disk, outside any request.
+_PRAGMAS = f"PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = {64 << 20}"
 _NETWORKED = (
     "nfs",
     "cifs",
@@ -64,7 +66,7 @@ class Journal:
         """Without a path it is in memory."""
         self.path, self.mutex = path, threading.RLock()
         self._connections: dict[str, sqlite3.Connection] = {}
-        self._is_leading = False
+        self._is_leading, self._unflushed = False, 0
         if path:
             _require_local(path)
 
@@ -72,8 +74,7 @@ class Journal:
         if role not in self._connections:
             name = f"{self.path}{'-lock' * (role == 'lock')}" if self.path else ":memory:"
             found = sqlite3.connect(name, 0.0, isolation_level=None, check_same_thread=False)
-            # A commit survives the process at once. `flush` takes it to the disk, outside any request.
-            found.executescript("" if role == "lock" else "PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0")
+            found.executescript("" if role == "lock" else _PRAGMAS)
             self._connections[role] = found
         return self._connections[role]
 
@@ -94,6 +95,7 @@ class Journal:
             try:
                 with self.mutex:
                     cursor = self._connection().execute(statement, values)
+                    self._unflushed += cursor.rowcount > 0
                     return cursor.fetchall(), cursor.rowcount
             except sqlite3.DatabaseError as error:
                 if not _code(error).startswith(("SQLITE_BUSY", "SQLITE_LOCKED")) or time.monotonic() > deadline:
@@ -228,19 +230,25 @@ class Journal:
         return self._is_leading or not self.path
 
     def log_is_long(self) -> bool:
-        try:
-            return bool(self.path) and os.path.getsize(f"{self.path}-wal") > _MOST_LOG_BYTES
-        except OSError:
-            return False
+        return self._unflushed > _MOST_WRITES
 
     def flush(self) -> None:
-        """Takes SQLite's write-ahead log to the disk. Writers wait only for what comes meanwhile, if it is long."""
-        if not self.path:
-            return
+        """Takes SQLite's write-ahead log to the disk. Writers wait only for what comes meanwhile, if it is long.
+
+        A long log is then written over from its start. Cutting it short would make the next requests wait for the disk.
+        """
+        self._unflushed = 0
         with contextlib.suppress(sqlite3.DatabaseError):
-            for mode in ["PASSIVE", *["PASSIVE", "PASSIVE", "TRUNCATE"] * self.log_is_long()]:
-                with self.mutex if mode == "TRUNCATE" else contextlib.nullcontext():
-                    self._connection("flush").executescript(f"PRAGMA busy_timeout = 5; PRAGMA wal_checkpoint({mode})")
+            if self.path and self._checkpoint("PASSIVE") > _MOST_LOG_PAGES:
+                for _ in range(2):
+                    self._checkpoint("PASSIVE")
+                with self.mutex:
+                    self._checkpoint("RESTART")
+
+    def _checkpoint(self, mode: str) -> int:
+        """Returns the log's length in pages."""
+        (connection := self._connection("flush")).execute("PRAGMA busy_timeout = 5")
+        return connection.execute(f"PRAGMA wal_checkpoint({mode})").fetchall()[0][1]
 
 
 def _code(error: sqlite3.DatabaseError) -> str:
