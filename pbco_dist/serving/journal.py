@@ -229,7 +229,7 @@ class Journal:
                 self._is_leading = True
         return self._is_leading or not self.path
 
-    def log_is_long(self) -> bool:
+    def has_written_much(self) -> bool:
         return self._unflushed > _MOST_WRITES
 
     def flush(self) -> None:

@@ -88,7 +88,7 @@ class SharedLearner(Learner):
             if control := self._player.control:
                 version, *safety = json.loads(self._journal.settings().get("safety", "[0]"))
                 control.safety = safety if version == self._version else control.safety
-            if time.monotonic() > self._flushed + _FLUSH or self._journal.log_is_long():
+            if time.monotonic() > self._flushed + _FLUSH or self._journal.has_written_much():
                 self._journal.flush()
                 self._flushed = time.monotonic()
         return False
