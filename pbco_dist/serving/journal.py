@@ -1,6 +1,7 @@
 """The SQLite file of a shared learner. It knows nothing of learning. docs/service.md has its format."""
 
 import contextlib
+import functools
 import os
 import sqlite3
 import threading
@@ -17,7 +18,7 @@ from pbco_dist.core.errors import InputError
 FORMAT_VERSION, _APPLICATION = 1, int.from_bytes(b"PBCO")
 PATIENCE = 20.0  # seconds for which a call waits for another process's write
 _PIECE = 1 << 17  # a model is written in pieces of so many bytes, so that no request waits for all of it
-_MOST_MODELS, _MOST_WRITES, _MOST_LOG_PAGES = 8, 300, 1000
+_MOST_MODELS, _MOST_WRITES, _MOST_LOG_PAGES = 8, 300, 10_000
 # A commit survives the process at once. `flush` takes it to the disk, outside any request.
 _PRAGMAS = f"PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0; PRAGMA journal_size_limit = {64 << 20}"
 _NETWORKED = (
@@ -238,9 +239,11 @@ class Journal:
         A long log is then written over from its start. Cutting it short would make the next requests wait for the disk.
         """
         self._unflushed = 0
-        with contextlib.suppress(sqlite3.DatabaseError):
+        with contextlib.suppress(sqlite3.DatabaseError, OSError):
             if self.path and self._checkpoint("PASSIVE") > _MOST_LOG_PAGES:
-                for _ in range(2):
+                for _ in range(3):
+                    # While others write, SQLite leaves this to the last step, for which they would all wait.
+                    os.fsync(_descriptor(self.path, self.path.stat().st_ino))
                     self._checkpoint("PASSIVE")
                 with self.mutex:
                     self._checkpoint("RESTART")
@@ -249,6 +252,12 @@ class Journal:
         """Returns the log's length in pages."""
         (connection := self._connection("flush")).execute("PRAGMA busy_timeout = 5")
         return connection.execute(f"PRAGMA wal_checkpoint({mode})").fetchall()[0][1]
+
+
+@functools.cache
+def _descriptor(path: Path, _inode: int) -> int:
+    """It is never closed, as that would drop the locks that SQLite holds on the file in this process."""
+    return os.open(path, os.O_RDWR)
 
 
 def _code(error: sqlite3.DatabaseError) -> str:

@@ -117,6 +117,37 @@ def test_a_learner_in_memory_refits_in_the_background():
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("context", [None, [0.5, 0.5], {"load": 0.5, "zone": "a"}])
+def test_no_request_loads_compiled_code(path, context):
+    learner = make_learner("auto", actions=KNOBS | {"codec": {"choices": ["a", "b"]}})
+    for _ in range(20):
+        learner.observe(learner.act(context), np.random.random())
+    open_learner(path, start=learner).close()
+    program = f"""
+from numba.core.event import install_recorder
+import pbco_dist
+learner = pbco_dist.open_learner({str(path)!r})
+learner.status()
+with install_recorder("numba:compiler_lock") as loads:
+    learner.act({context}), learner.predict({context})
+print(len(loads.buffer))"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "0\n"
+
+
+def test_the_log_is_written_over_and_the_file_stays_locked(path, monkeypatch):
+    monkeypatch.setattr("pbco_dist.serving.journal._MOST_LOG_PAGES", 0)
+    learner, other = open_learner(path, actions=KNOBS), open_learner(path)
+    for own in (learner, other):
+        own.observe(own.act().id, 1.0)
+        with own._following:
+            own._journal.flush()
+    other.close()
+    # A process that finds no other's lock takes itself for the last, and deletes the log as it closes.
+    program = f"import sqlite3; db = sqlite3.connect({str(path)!r}); db.execute('SELECT * FROM models'); db.close()"
+    subprocess.run([sys.executable, "-c", program], check=True)
+    assert Path(f"{path}-wal").exists() and learner.status().rounds == 2
+
+
 def test_a_forked_worker_shares_it(path):
     waiting = (learner := open_learner(path, actions=KNOBS)).act()
     if not (child := os.fork()):

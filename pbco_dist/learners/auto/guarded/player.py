@@ -75,6 +75,11 @@ class GuardedPlayer(AutoPlayer):
             self.pending.pop(decision.number, None)
         return decision
 
+    def rehearse(self, features: int) -> None:
+        """Loads or compiles the code that the model acts by, so that no request has to."""
+        draws.draw(self, self.model, np.zeros(features), None)
+        self.greedy(np.zeros((1, features)))
+
     def _allows_default(self, allowed: Sequence[Range] | None, known: Known) -> bool:
         assert self.default
         pairs = zip(self.default, allowed or (), strict=False)
