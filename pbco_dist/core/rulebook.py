@@ -4,6 +4,7 @@ A number is allowed if the later knobs can then keep the rules, with the values 
 that are chosen once. So no knob leads into a dead end, and what is allowed is known before a knob is drawn.
 """
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -16,10 +17,11 @@ from pbco_dist.core.rules import Rule, as_operand
 from pbco_dist.core.scales import Range
 from pbco_dist.core.space import ActionSpace
 from pbco_dist.core.values import leaves, plain
+from pbco_dist.core.witnesses import candidates
 
 Known = tuple[Any, ...]  # the context's values that the rules name
 
-_WITNESSES, _SEARCHED = 128, 20_000  # settings
+_WITNESSES, _INNER = 192, 64  # of which so many are random settings within the ranges
 _GRID, _MOST_PAIRS = 257, 1 << 16  # a knob's numbers are all tried if they are this few, or these times the witnesses
 _FINER, _REFINEMENTS = np.linspace(0, 1, 33), 3  # else the ends of what is allowed are sought between those of a grid
 _MOST_REMEMBERED = 256
@@ -55,7 +57,7 @@ class RuleBook:
         self.keys = [*dict.fromkeys(name for rule in self.rules for name in rule.names if name not in space.by_name)]
         self._labels = {knob.name: np.fromiter(knob.labels, object) for knob in space.by_name.values() if knob.labels}
         self._remembered: dict[Any, Pieces] = {}
-        for rule in filter(self._needs_no_context, self.rules) if default else ():
+        for rule in self.rules if default else ():
             if not self._holds([rule], default or (), ()):
                 raise InputError(f"The default breaks the rule {rule.text!r}.")
         self._witnesses = self._found_witnesses(default)
@@ -76,9 +78,6 @@ class RuleBook:
         parents = [parent for name in named for parent, _ in space.conditions.get(name, ())]
         return {space.places[name] for name in (*named, *parents) if name in space.places} or {0}
 
-    def _needs_no_context(self, rule: Rule) -> bool:
-        return not rule.names.keys() & self.keys
-
     def _connected(self, place: int, first: int) -> tuple[list[Rule], set[int]]:
         """The rules that are linked to a knob through knobs from `first` on, and all their knobs."""
         links = {place}
@@ -96,27 +95,33 @@ class RuleBook:
         return _Group(rules, sorted(own for own in places if own < place), later, rows)
 
     def _found_witnesses(self, default: Sequence[float] | None) -> np.ndarray:
-        """By witness and knob. Most rules are easiest to keep at the ends of ranges, so half lie there."""
-        knobs, rng = self._space.knobs, np.random.default_rng(0)
-        units = rng.random((_SEARCHED, len(knobs)))
-        units = np.where(rng.random(units.shape) < np.linspace(2, -2, _SEARCHED)[:, None], units.round(), units)
-        units[0], units[1] = 0, 1
-        tried = np.column_stack([knob.all_nearest(own) for knob, own in zip(knobs, units.T, strict=True)])
-        tried[2] = tried[0] if default is None else np.fmax(default, tried[0])
-        found = np.repeat(tried[:1], _WITNESSES, axis=0)
+        """By witness and knob."""
+        found = np.tile(np.array([knob.range[0] for knob in self._space.knobs], float), (_WITNESSES, 1))
         for places in {tuple(sorted(self._connected(min(own), 0)[1])) for own in self._places.values()}:
-            rules = [*filter(self._needs_no_context, self._connected(places[0], 0)[0])]
-            kept = tried[np.broadcast_to(self._holds(rules, tried.T, ()), _SEARCHED)][:, places]
-            if not len(kept):
-                raise InputError(
-                    f"No setting was found that keeps {_listed(rules)}, among {_SEARCHED:,} that were tried. "
-                    "Check the knobs' ranges. If you know such a setting, give it as `default`. "
-                    "If one knob follows from the others, compute it yourself."
-                )
-            kept = kept[np.sort(np.unique(kept, axis=0, return_index=True)[1])]
-            ends = kept if len(kept) <= _WITNESSES else np.vstack([kept[: _WITNESSES // 2], kept[-_WITNESSES // 2 :]])
-            found[:, places] = ends[np.arange(_WITNESSES) % len(ends)]
+            given = np.fmax(default, found[:1])[:, places] if default else found[:0, places]
+            found[:, places] = np.resize(self._keeping(places, given), (_WITNESSES, len(places)))
         return found
+
+    def _keeping(self, places: tuple[int, ...], given: np.ndarray) -> np.ndarray:
+        """Numbers of these knobs that keep their rules, as far as those do not depend on the context."""
+        knobs, rules = [self._space.knobs[place] for place in places], self._connected(places[0], 0)[0]
+
+        def numbers_of(units: np.ndarray) -> np.ndarray:
+            return np.column_stack([knob.all_nearest(own) for knob, own in zip(knobs, units.T, strict=True)])
+
+        def breaches(numbers: np.ndarray) -> np.ndarray:
+            verdicts = self._verdicts(rules, dict(zip(places, numbers.T, strict=True)), ())
+            return sum((~own for own in verdicts), np.zeros(len(numbers), int))
+
+        starts = np.column_stack([knob.scale.all_to_unit(own) for knob, own in zip(knobs, given.T, strict=True)])
+        tried = np.vstack([given, *map(numbers_of, candidates(lambda units: breaches(numbers_of(units)), starts))])
+        if not len(kept := tried[breaches(tried) == 0]):
+            raise InputError(
+                f"No setting was found that keeps {_listed(rules)}. Check the knobs' ranges. If you know such a "
+                "setting, give it as `default`. If one knob follows from the others, compute it yourself."
+            )
+        kept = kept[np.sort(np.unique(kept, axis=0, return_index=True)[1])]
+        return kept if len(kept) <= _WITNESSES else np.vstack([kept[: _WITNESSES - _INNER], kept[-_INNER:]])
 
     def known(self, context: Mapping[Any, Any]) -> Known:
         if not all(key in context for key in self.keys):
@@ -134,8 +139,14 @@ class RuleBook:
         return self._holds(self.rules, numbers, known)
 
     def _holds(self, rules: list[Rule], numbers: Any, known: Known) -> Any:
-        """A rule does not bear on a round in which one of its knobs does not apply."""
-        space, found = self._space, np.True_
+        return functools.reduce(np.logical_and, self._verdicts(rules, numbers, known), np.True_)
+
+    def _verdicts(self, rules: list[Rule], numbers: Any, known: Known) -> list[Any]:
+        """Whether each condition holds, of those whose context is known.
+
+        A rule does not bear on a round in which one of its knobs does not apply.
+        """
+        space, found, unknown = self._space, [], self.keys[len(known) :]
         given = zip(self.keys, known, strict=False)
         values = {key: own if isinstance(own, np.ndarray) else as_operand(own) for key, own in given}
         with np.errstate(all="ignore"):
@@ -146,7 +157,8 @@ class RuleBook:
                     is_label = name in self._labels
                     values[name] = self._labels[name][np.fmax(own, 0).astype(int), ...] if is_label else own
                     applies = applies & space.applies(name, numbers)
-                found = found & (rule.holds(values) | ~applies)
+                terms = (term for term, names in rule.conditions if names.isdisjoint(unknown))
+                found += [term(values).astype(bool) | ~applies for term in terms]
         return found
 
     def _can_be_kept(

@@ -68,14 +68,12 @@ class Rule:
             tree = ast.parse(_QUOTED.sub(self._unquoted, text).strip(), mode="eval").body
             if isinstance(tree, ast.BinOp | ast.Call | ast.Constant):
                 raise self.refusal("should be a condition, such as a comparison with <=.")
-            self._term = self._compiled(tree)
+            # Each condition that it joins with `and`, and the names in that.
+            self.conditions = [(self._compiled(own), {*map(self._name, ast.walk(own))}) for own in _conditions(tree)]
         except (SyntaxError, RecursionError, MemoryError, OverflowError, ValueError, TypeError) as error:
             if isinstance(error, InputError):
                 raise
             raise self.refusal(f"cannot be read: {getattr(error, 'msg', error)}. It may hold {_SYNTAX}.") from None
-
-    def holds(self, values: Mapping[str, Any]) -> Any:
-        return self._term(values).astype(bool)
 
     def refusal(self, problem: str) -> InputError:
         return InputError(f"The rule {self.text!r} {problem}")
@@ -147,6 +145,16 @@ class Rule:
             functools.reduce(np.logical_or, (_equal(term(values), other(values)) for other in terms), np.False_)
             ^ is_negated
         )
+
+
+def _conditions(node: ast.expr) -> list[ast.expr]:
+    match node:
+        case ast.BoolOp(ast.And(), parts):
+            return [own for part in parts for own in _conditions(part)]
+        case ast.Compare(left, signs, others):
+            pairs = zip([left, *others], signs, others, strict=False)
+            return [ast.Compare(first, [sign], [second]) for first, sign, second in pairs]
+    return [node]
 
 
 def _constant(node: ast.AST) -> Any:

@@ -79,7 +79,7 @@ class Status:
     def verdict(self) -> str:
         """Whether it is better than the default, in words."""
         if not self.default_share:
-            return "There is no default to compare with: give the learner `default` and `control`."
+            return "No round plays a default to compare with: that needs `default`, and a `control` above 0."
         if self.gain_low <= 0 <= self.gain_high:
             return "It is too early to say whether it is better than the default."
         return f"It is {'better' if self.gain > 0 else 'worse'} than the default."

@@ -76,6 +76,32 @@ def test_it_finds_a_best_setting_that_lies_on_a_rule_and_keeps_the_rule_when_sav
         assert 1 / best["workers"] + 4 / best["batch"] < 1.1 * 4 / math.sqrt(room)
 
 
+NAMES = [f"t{place}" for place in range(8)]
+IN_ORDER, NEAR = " < ".join(NAMES), " + ".join(f"({name} - 40) ** 2" for name in NAMES) + " < 25"
+
+
+@pytest.mark.parametrize(
+    ("keys", "rule", "default", "reach"),
+    [
+        ({}, IN_ORDER, None, (0, 100)),
+        ({}, IN_ORDER, range(20, 28), (0, 100)),
+        ({}, " > ".join(NAMES[1::2] + NAMES[::2]), None, (0, 100)),
+        ({"integer": True}, IN_ORDER, None, (0, 93)),
+        ({}, " and ".join(f"t{place} + 3 <= t{place + 1}" for place in range(7)), None, (0, 79)),
+        ({}, f"{IN_ORDER} <= deadline", None, (0, 50)),
+        ({}, NEAR, [40] * 8, (35, 45)),
+    ],
+)
+def test_rules_that_few_settings_keep_leave_a_knob_all_that_they_allow(keys, rule, default, reach):
+    knobs, context = dict.fromkeys(NAMES, {"range": (0, 100)} | keys), {"deadline": 50}
+    default = default and dict(zip(NAMES, default, strict=True))
+    learner = make_learner("auto", actions=knobs, rules=[rule], default=default)
+    for end in reach:
+        near = (end, end + 2) if end == reach[0] else (end - 2, end)
+        action = learner.act(context, {"t0": near}).action
+        assert near[0] <= action["t0"] <= near[1] and eval(rule, action | context)
+
+
 def test_the_best_of_the_choices_that_are_left_is_played():
     learner = make_learner("auto", choices=["a", "b", "c", "d"])
     for t in range(300):
@@ -106,6 +132,7 @@ def test_a_knob_is_learnt_where_it_applies_live_and_from_a_log():
     [
         ({"rules": ["a > 3", "a + b < 4"]}, "No setting was found that keeps the rules 'a > 3' and"),
         ({"rules": ["a < b"], "default": {"a": 2, "b": 1, "c": "x"}}, "The default breaks the rule 'a < b'"),
+        ({"rules": ["a < b < room"], "default": {"a": 2, "b": 1, "c": "x"}}, "The default breaks the rule"),
         ({"rules": ["c != 'z'"]}, "compares 'c' with 'z'"),
         ({"rules": ["room > 1"]}, "names no knob"),
         ({"rules": ["a * b"]}, "should be a condition"),
