@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _SHOWN_RESETS, _POINTS, _FEWEST = 3, 40, 20
 _NOTABLE_LOSS = 0.05  # share of the decisions that never got a loss
+_NOTABLE_SWING = 0.1  # of a limit, to each side
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Limit:
         least: The least mean that it reaches, if the limit cannot be met.
         price: The loss that the learner would accept for one unit less of the outcome.
         default_mean: The default's mean, if that is clearly above the limit. Keeping the limit may then cost loss.
+        swing: The least and the largest mean of a stretch of the learner's own rounds, if it has gone from clearly
+            below the limit to clearly above. What `predict` gives at one time may then break the limit.
     """
 
     limit: float
@@ -39,6 +42,7 @@ class Limit:
     least: float | None
     price: float
     default_mean: float | None
+    swing: tuple[float, float] | None
 
 
 @dataclass(frozen=True)
@@ -84,10 +88,15 @@ class Status:
             return "It is too early to say whether it is better than the default."
         return f"It is {'better' if self.gain > 0 else 'worse'} than the default."
 
+    @property
+    def _has_a_scale(self) -> bool:
+        """A share of the default's loss means nothing if that may be 0."""
+        return abs(self.default_loss) > self.gain_high - self.gain
+
     def __str__(self) -> str:
-        lines = [f"{self.rounds:,} rounds. {self.verdict}"]
+        lines = [f"{self.rounds:,} round{'s' * (self.rounds != 1)}. {self.verdict}"]
         if math.isfinite(self.gain_low):
-            share = f" ({self.gain / abs(self.default_loss):.1%})" if self.default_loss else ""
+            share = f" ({self.gain / abs(self.default_loss):.1%})" if self._has_a_scale else ""
             interval = f"with a 95% interval from {self.gain_low:.4g} to {self.gain_high:.4g}"
             lines.append(f"Gain over the default's mean loss: {self.gain:.4g}{share}, {interval}.")
         if self.default_share:
@@ -98,6 +107,8 @@ class Status:
             found = found or f"The recent mean is {own.mean:.4g} ± {own.margin:.2g}." * (own.state != "unknown")
             if own.default_mean is not None:
                 found += f" The default breaks this limit, at {own.default_mean:.4g}, which the gain does not count."
+            if own.swing:
+                found += " It swings between {:.4g} and {:.4g}, so predict may break it.".format(*own.swing)
             lines.append(f"Limit {name} ≤ {own.limit:.4g}: {own.state}. {found}".strip())
         if self.failures:
             lines.append(f"Failures: {self.failures:,}, and {self.recent_failure_share:.1%} of the recent rounds.")
@@ -178,11 +189,20 @@ def _curve(values: np.ndarray, rounds: int) -> Any:
 
 def _limit(player: GuardedPlayer, place: int, rows: np.ndarray) -> Limit:
     values, limit = rows[:, player.record.told.start + 1 + place], float(player.prices.limits[place])
-    (mean, margin), (least, error) = _mean(values), _mean(values[rows[:, SOURCE] != DEFAULT][-len(values) // 2 :])
+    chosen = values[rows[:, SOURCE] != DEFAULT]
+    (mean, margin), (least, error) = _mean(values), _mean(chosen[-len(values) // 2 :])
     is_unmet = player.prices.are_dominant[place] and least - error > limit
     state = "kept" if mean <= limit else "borderline" if mean - margin <= limit else "broken"
     state = "unknown" if len(values) < _FEWEST else "cannot be met" if is_unmet else state
     usual, doubt = _mean(own := values[rows[:, SOURCE] == DEFAULT])
     default_mean = usual if len(own) >= _FEWEST and usual - doubt > limit else None
-    price = float(player.prices.prices[place])
-    return Limit(limit, mean, margin, state, least if state == "cannot be met" else None, price, default_mean)
+    price, reached = float(player.prices.prices[place]), least if state == "cannot be met" else None
+    return Limit(limit, mean, margin, state, reached, price, default_mean, _swing(chosen, limit))
+
+
+def _swing(values: np.ndarray, limit: float) -> tuple[float, float] | None:
+    """A fall alone is no swing: that is how a limit comes to be kept."""
+    _, means, margins = _curve(values, len(values))
+    is_clear = np.abs(means - limit) > _NOTABLE_SWING * abs(limit) + 2 * margins  # as there are many stretches
+    has_risen = (np.diff(np.sign(means - limit)[is_clear]) > 0).any()
+    return (float(means.min()), float(means.max())) if has_risen else None

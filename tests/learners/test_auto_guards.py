@@ -86,6 +86,24 @@ def test_without_a_context_it_mixes_the_settings_on_both_sides_of_a_limit():
         played.append((decision := learner.act()).action["threads"])
         learner.observe(decision, 10 / played[-1] + decision.action["cache"], outcomes={"cores": played[-1]})
     assert 2.7 < np.mean(played[750:]) < 3.1
+    assert learner.status().limits["cores"].swing == pytest.approx((2, 4), abs=0.5)
+
+
+@pytest.mark.parametrize(("power", "swings"), [(1, True), (-1, False)])
+def test_the_status_says_if_a_limit_is_kept_only_by_swinging(power, swings):
+    """If both the loss and the outcome are linear, every price makes one end of the range the best."""
+    learner = make_learner("auto", action_range=(1, 10), limits={"seconds": 3})
+    for noise in np.random.default_rng(0).normal(0, 0.05, (2000, 2)):
+        effort = (decision := learner.act()).action
+        learner.observe(decision, -10 * power * effort**power + noise[0], outcomes={"seconds": effort + noise[1]})
+    assert ("predict may break it" in str(learner.status())) == swings
+
+
+def test_a_gain_is_no_share_of_a_loss_that_may_be_zero():
+    learner = make_learner("auto", action_range=(0, 1), default=0.8)
+    for noise in np.random.default_rng(0).normal(0, 0.05, 500):
+        learner.observe(decision := learner.act(), decision.action - 0.8 + noise)
+    assert learner.status().gain_low > 0 and "%)" not in str(learner.status())
 
 
 def test_a_short_game_keeps_a_limit():
