@@ -27,9 +27,10 @@ def history_of(player: GuardedPlayer, reader: Contexts) -> pa.Table:
     }
 
     def add(kind: str, name: str, values: Any) -> None:
+        name = _storable(name)
         while name in columns:
             name = f"{kind}.{name}"
-        columns[name] = values
+        columns[name] = [*map(_storable, values)] if isinstance(values, list) else values
 
     for knob, numbers in zip(player.space.knobs, rows[:, kept.played].T, strict=True):
         add("knob", knob.name or "action", _values(knob, numbers))
@@ -38,6 +39,11 @@ def history_of(player: GuardedPlayer, reader: Contexts) -> pa.Table:
     for column, cells in reader.cells(rows[:, kept.context]):
         add("context", column, cells)
     return pa.table({name: pa.array(values, from_pandas=True) for name, values in columns.items()})
+
+
+def _storable(value: Any) -> Any:
+    """Arrow takes only valid Unicode, which a file's name or a JSON string need not be."""
+    return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
 
 
 def _values(knob: Knob, numbers: np.ndarray) -> Any:

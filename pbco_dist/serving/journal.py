@@ -67,7 +67,7 @@ class Journal:
         """Without a path it is in memory."""
         self.path, self.mutex = path, threading.RLock()
         self._connections: dict[str, sqlite3.Connection] = {}
-        self._is_leading, self._unflushed = False, 0
+        self._is_leading, self._unflushed, self._inode = False, 0, 0
         if path:
             _require_local(path)
 
@@ -109,6 +109,18 @@ class Journal:
         cause = "another process keeps it locked" if _code(error).startswith("SQLITE_BUSY") else error
         advice = " Check that the disk is not full." * _code(error).startswith(("SQLITE_FULL", "SQLITE_IOERR"))
         return JournalError(f"Cannot use {self.path}: {cause}. What it holds is kept.{advice}")
+
+    def require_in_place(self) -> None:
+        """SQLite would go on writing to a file that has been deleted, and no one could read that."""
+        with contextlib.suppress(FileNotFoundError):
+            inode = self.path.stat().st_ino if self.path else 0
+            self._inode = self._inode or inode
+            if inode == self._inode:
+                return
+        raise JournalError(
+            f"{self.path} was deleted, moved or replaced while in use, so no more losses can be stored. Put it back, "
+            "or keep what was learnt with learner.save(FILE)."
+        )
 
     def damage(self, sign: str) -> DamagedError:
         return DamagedError(
@@ -243,7 +255,7 @@ class Journal:
             if self.path and self._checkpoint("PASSIVE") > _MOST_LOG_PAGES:
                 for _ in range(3):
                     # While others write, SQLite leaves this to the last step, for which they would all wait.
-                    os.fsync(_descriptor(self.path, self.path.stat().st_ino))
+                    os.fsync(_descriptor(self.path, self._inode))
                     self._checkpoint("PASSIVE")
                 with self.mutex:
                     self._checkpoint("RESTART")

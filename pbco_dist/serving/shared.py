@@ -76,6 +76,7 @@ class SharedLearner(Learner):
         with self._following:
             if self._closed.is_set():
                 return False
+            self._journal.require_in_place()
             if self._unwritten and time.monotonic() > self._paused_until:
                 self._write_late([*self._unwritten])
             if self._journal.models()[-1].version != self._version:
@@ -148,6 +149,7 @@ class SharedLearner(Learner):
         self._start()
         if not isinstance(id := decision.id if isinstance(decision, Decision) else decision, str):
             raise InputError(f"Expected the Decision that act() returned, or its id, not a {type(id).__name__}.")
+        self._journal.require_in_place()
         if id in self._unwritten:
             self._write_late([id])
         if not (id.isascii() and self._journal.answer(id, feedback)):

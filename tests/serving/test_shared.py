@@ -208,6 +208,29 @@ def test_its_file_is_never_taken_for_a_saved_learner(path):
             open_learner(wrong, actions=KNOBS)
 
 
+@pytest.mark.filterwarnings("ignore:The learner cannot take in")
+@pytest.mark.parametrize("is_replaced", [False, True])
+def test_no_loss_is_acknowledged_while_the_file_is_gone(path, is_replaced):
+    learner = open_learner(path, actions=KNOBS)
+    learner.observe(learner.act(), 1.0)
+    aside = path.rename(path.with_name("aside"))
+    path.touch() if is_replaced else None
+    with pytest.raises(OSError, match="was deleted, moved or replaced"):
+        learner.observe(decision := learner.act(), 2.0)
+    until(lambda: "was deleted" in (learner.trouble or ""))
+    learner.save(backup := path.with_name("backup.zip"))
+    aside.replace(path)
+    learner.observe(decision, 2.0)
+    assert (load_learner(backup).status().rounds, learner.status().rounds) == (1, 2)
+
+
+def test_text_that_is_not_valid_unicode_is_learnt_from_and_exported(path):
+    learner = open_learner(path, actions=KNOBS)
+    for _ in range(20):
+        learner.observe(learner.act({"file\udce9": "caf\udce9"}).id, 1.0)
+    assert learner.history()["file\\udce9"].to_pylist()[-1] == "caf\\udce9"
+
+
 def test_a_file_of_format_version_1_opens(path):
     path.write_bytes((Path(__file__).parents[1] / "fixtures" / "shared_learner.db").read_bytes())
     learner = open_learner(path)
