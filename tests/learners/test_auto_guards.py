@@ -187,6 +187,14 @@ def test_other_knobs_keep_what_was_learnt(is_stepped):
         assert bowl.play(new, 400, 1).mean() < 1.05 * before and [*new.action_range] == [*knobs]
 
 
+def test_a_knob_with_few_values_is_still_tuned_exactly_when_it_gets_many():
+    few = {"range": (1, 6), "integer": True}
+    bowl = Bowl({"a": few, "b": few}, {"a": 4, "b": 2}, np.array([60, 60]), is_sharp=True)
+    before = bowl.play(learner := bowl.learner(0), 800, 0)[-400:].mean()
+    wider = learner.with_actions({"a": few | {"range": (1, 64)}, "b": few})
+    assert bowl.play(wider, 600, 1).mean() < 1.05 * before and wider.predict({"load": 0.5}) == bowl.best
+
+
 def test_other_choices_keep_the_default_the_limit_and_the_rounds_that_still_apply():
     options = {"default": {"codec": "a"}, "limits": {"seconds": 5}}
     learner = make_learner("auto", actions={"codec": {"choices": ["a", "b", "c"]}}, **options)

@@ -83,7 +83,8 @@ def _carry_over(old: GuardedPlayer, new: GuardedPlayer) -> None:
         )
     new.history.extend(moved.take(is_kept).as_rows())
     new.reprice()
-    if isinstance(old.model, Joint) and new.policies[1:]:  # each model needs rounds like its own
+    # The joint model needs rounds like its own, and it is too coarse for knobs that now have many values.
+    if isinstance(old.model, Joint) and isinstance(new.model, Joint):
         new.adopt(joint.start(Grid(new.space.knobs), old.model.seed))
     else:
         new.adopt(Chain(tuple(policy.start() for policy in new.policies)))
