@@ -195,6 +195,16 @@ def test_a_knob_with_few_values_is_still_tuned_exactly_when_it_gets_many():
     assert bowl.play(wider, 600, 1).mean() < 1.05 * before and wider.predict({"load": 0.5}) == bowl.best
 
 
+def test_a_policy_of_few_values_is_kept_whole_when_a_knob_is_widened():
+    knobs = {"size": {"range": (1, 6), "integer": True}, "codec": {"choices": ["a", "b", "c"]}}
+    learner, best = make_learner("auto", actions=knobs), [{"size": 2, "codec": "c"}, {"size": 5, "codec": "b"}]
+    for t, noise in enumerate(np.random.default_rng(0).normal(0, 0.1, 800)):
+        size, codec = (decision := learner.act({"kind": "xy"[t % 2]})).action.values()
+        learner.observe(decision, abs(size - best[t % 2]["size"]) / 3 + (codec != best[t % 2]["codec"]) + noise)
+    wider = learner.with_actions(knobs | {"size": {"range": (1, 64), "integer": True}})
+    assert wider.predict([{"kind": "x"}, {"kind": "y"}]) == best
+
+
 def test_other_choices_keep_the_default_the_limit_and_the_rounds_that_still_apply():
     options = {"default": {"codec": "a"}, "limits": {"seconds": 5}}
     learner = make_learner("auto", actions={"codec": {"choices": ["a", "b", "c"]}}, **options)

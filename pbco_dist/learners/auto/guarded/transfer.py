@@ -89,21 +89,26 @@ def _carry_over(old: GuardedPlayer, new: GuardedPlayer) -> None:
     else:
         new.adopt(Chain(tuple(policy.start() for policy in new.policies)))
     if isinstance(new.model, Chain) and not (isinstance(old.model, Process) and new.is_short()):
-        with one_quiet_thread():
-            best = old.latest().greedy(old.policies, plays.contexts, old.unit_ranges, lambda place, ideals: ideals)
-        ideals = [_moved(old, knob, best.clip(0, 1)) for knob in new.space.knobs]
-        explored = [
-            np.median(np.abs(own - other)[-(FIRST_REFIT**2) :]) / 1.35
-            for own, other in zip(moved.actions, moved.antithetics, strict=True)
-        ]
-        found = refitting.following(new, moved, ideals, explored)
-        for _ in range(_REFITS):
-            parts, kept = new.options.parts._replace(forgetting=False), new.plays(new.history.rows)
-            found = refitting.refitted_chain(new, found.with_numbers(rows_at_trees=0), kept, parts)
-        new.adopt(found)
+        new.adopt(_following(old, new, moved))
     else:
         for _ in range(2):  # the second searches on from the first's candidates
             new.refit()
+
+
+def _following(old: GuardedPlayer, new: GuardedPlayer, moved: Plays) -> Chain:
+    """It plays the old policy, and explores as widely as the latest rounds did."""
+    with one_quiet_thread():
+        best = old.latest().greedy(old.policies, moved.contexts, old.unit_ranges, lambda place, ideals: ideals)
+    ideals = [_moved(old, knob, best.clip(0, 1)) for knob in new.space.knobs]
+    # Most of the joint model's rounds play its best setting, and refits on those alone would move the numbers blindly.
+    is_joint = isinstance(old.model, Joint)
+    spreads = moved.deviations if is_joint else np.abs(moved.actions - moved.antithetics) / 1.35
+    first = found = refitting.following(new, moved, ideals, [*np.median(spreads[:, -(FIRST_REFIT**2) :], axis=1)])
+    parts, kept = new.options.parts._replace(forgetting=False), new.plays(new.history.rows)
+    for _ in range(1 if is_joint else _REFITS):
+        found = refitting.refitted_chain(new, found.with_numbers(rows_at_trees=0), kept, parts)
+    each = zip(new.policies, first.conditionals, found.conditionals, strict=True)
+    return Chain(tuple(start if is_joint and not policy.size else fitted for policy, start, fitted in each))
 
 
 def _carry_guards(old: GuardedPlayer, new: GuardedPlayer) -> None:
