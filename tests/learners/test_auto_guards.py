@@ -3,6 +3,7 @@
 import json
 import math
 import pickle
+from collections import deque
 
 import numpy as np
 import pandas as pd
@@ -104,6 +105,30 @@ def test_a_gain_is_no_share_of_a_loss_that_may_be_zero():
     for noise in np.random.default_rng(0).normal(0, 0.05, 500):
         learner.observe(decision := learner.act(), decision.action - 0.8 + noise)
     assert learner.status().gain_low > 0 and "%)" not in str(learner.status())
+
+
+def played_late(learner, rounds, loss, seconds=lambda _: 0.0):
+    """Each loss comes 300 rounds after its decision."""
+    waiting, actions = deque(), []
+    for noise in np.random.default_rng(0).normal(1, 0.05, (rounds, 2)):
+        waiting.append(learner.act())
+        actions.append(waiting[-1].action)
+        if len(waiting) > 300:
+            action = (decision := waiting.popleft()).action
+            learner.observe(decision, loss(action) * noise[0], outcomes={"seconds": seconds(action) * noise[1]})
+    return actions
+
+
+def test_late_losses_do_not_make_a_price_overshoot():
+    learner = make_learner("auto", action_range=(1, 20), limits={"seconds": 5})
+    efforts = np.array(played_late(learner, 6000, lambda effort: 1 + 5 / effort, lambda effort: effort))
+    assert (1 + 5 / efforts).mean() < 2.15 and 4.4 < efforts[4000:].mean() < 5.15
+
+
+def test_late_losses_do_not_let_the_exploration_run_ahead_of_its_evidence():
+    bowl = Bowl.of(0, 6, steepness=5)
+    losses = [*map(bowl.mean, played_late(bowl.learner(0, default=bowl.best), 2000, bowl.mean))]
+    assert np.convolve(losses, np.ones(200) / 200, "valid").max() < 1.15
 
 
 def test_a_short_game_keeps_a_limit():

@@ -80,14 +80,19 @@ class Control:
     def safety(self, told: Any) -> None:
         self.share, self.has_fallen_back = told
 
-    def add(self, plain: float, priced: float, is_default: bool, share: float) -> float:
-        """Both losses are relative to the typical one. Returns the plain one's residual."""
+    def add(self, plain: float, priced: float, is_default: bool, share: float, experience: float) -> float:
+        """Both losses are relative to the typical one. Returns the plain one's residual.
+
+        `experience` is that at the decision. A late round vouches for at most twice as much.
+        """
         self.rounds += 1
         residuals, rate = (plain - self.levels[0], priced - self.levels[1]), 1 / min(self.rounds + 1, _LEVEL_ROUNDS)
         first, second = (level + rate * _capped(own, _LARGE) for level, own in zip(self.levels, residuals, strict=True))
         self.levels = first, second
         usual = self._usual_cost(_capped(residuals[1], _FREAK), is_default, share)
+        most = max(self.experience, 2 * experience + _HASTE)
         self._decide(*usual, *self._late_cost(_capped(priced, _LARGE), is_default), is_default)
+        self.experience = min(self.experience, most)
         return residuals[0]
 
     def _usual_cost(self, residual: float, is_default: bool, share: float) -> tuple[float, float]:

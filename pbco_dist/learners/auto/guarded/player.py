@@ -33,7 +33,10 @@ _COUNTS = "rounds", "failed", "lost", "worst", "failure_cost", "typical_until"
 
 
 class GuardedPlayer(AutoPlayer):
-    """A decision's memo goes on with the default's share, whether the default was played, and each knob's number."""
+    """A decision's memo goes on with the default's share, whether the default was played, and each knob's number.
+
+    With a default or limits it ends with the experience and the prices that it was made under, as its loss may be late.
+    """
 
     def __init__(self, options: Options, rng: np.random.Generator) -> None:
         self.control: Control | None = None
@@ -71,6 +74,8 @@ class GuardedPlayer(AutoPlayer):
                 drawn = drawn._replace(propensity=(1 - share) * drawn.propensity + share * is_same)
         decision = self._decision(x, drawn)
         decision.memo += share, is_default, *drawn.numbers
+        if self.control or self.limits:
+            decision.memo += self.control.experience if self.control else 0.0, self.prices.changed_at
         if is_default:
             self.pending.pop(decision.number, None)
         return decision
@@ -114,7 +119,7 @@ class GuardedPlayer(AutoPlayer):
     def require_memo(self, decision: Decision) -> None:
         """That of an earlier release's decision has only the draws."""
         memo, knobs = decision.memo, len(self.policies)
-        is_whole = self._is_memo(memo) and len(memo) in (3 * knobs, 4 * knobs + 2)
+        is_whole = self._is_memo(memo) and len(memo) in (3 * knobs, 4 * knobs + 2, 4 * knobs + 4)
         if not (is_whole and (len(memo) == 3 * knobs or 0 <= memo[3 * knobs] < 1) and _RUN.fullmatch(decision.run)):
             raise InputError("The decision's memo was changed after act().")
 
@@ -122,7 +127,9 @@ class GuardedPlayer(AutoPlayer):
         x, loss, size = decision.context if x is None else x, feedback.loss, 3 * len(self.policies)
         if self.failure_loss is not None and loss >= self.failure_loss:
             return self.discard(replace(decision, number=number))
-        memo, (share, is_default, *played) = decision.memo[:size], [*decision.memo[size:]] or (0.0, False)
+        end = size + 2 + len(self.policies)
+        memo, (share, is_default, *played) = decision.memo[:size], [*decision.memo[size:end]] or (0.0, False)
+        experience, priced_at = [*decision.memo[end:]] or (math.inf, math.inf)
         if feedback.played is not None:
             memo, played = self._moved(memo, feedback.played), [*feedback.played]
         self._close(number)
@@ -133,15 +140,15 @@ class GuardedPlayer(AutoPlayer):
         self.worst = loss if loss > self.worst else self.worst
         if loss == loss and self.limits:
             loss = float(self.prices.priced(np.array(told)))
-            self.prices.spent += np.subtract(told[1:], self.prices.limits)
+            self.prices.add(told[1:], priced_at, bool(is_default))
         if not is_default:
             self._add(number, memo, loss if loss == loss else self.failure_cost, x)
         if share:
-            self._compare(np.array(told), x, bool(is_default), float(share))
+            self._compare(np.array(told), x, bool(is_default), float(share), float(experience))
         if (self.control or self.limits) and self.rounds >= self.typical_until:
             self._fit_typical()
 
-    def _compare(self, told: Floats, x: Floats, is_default: bool, share: float) -> None:
+    def _compare(self, told: Floats, x: Floats, is_default: bool, share: float, experience: float) -> None:
         """A failure counts as the largest loss so far."""
         if not (self.control and self.typical):
             return
@@ -150,7 +157,8 @@ class GuardedPlayer(AutoPlayer):
             told = np.append(self.worst, typical[1:])
         size, excess = max(abs(float(typical[0])), float(self.typical.knees[0]), 1 / LARGEST_LOSS), told - typical
         relative = float(excess[0]) / size, float(self.prices.priced(excess)) / size
-        self.gain.add(float(told[0]), size * self.control.add(*relative, is_default, share), is_default, share)
+        residual = size * self.control.add(*relative, is_default, share, experience)
+        self.gain.add(float(told[0]), residual, is_default, share)
 
     def latest_rounds(self, count: int = SAMPLE) -> Floats:
         """Of the record, without failures."""

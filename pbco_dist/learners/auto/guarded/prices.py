@@ -3,6 +3,7 @@
 A price is 0 until its limit is broken. It rises while the outcome's mean is above the limit, and else falls.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,7 @@ class Prices:
     spent: Floats  # the same, since the prices last moved
     observed: int = 0  # when they last moved: the learner's own rounds, and all
     rounds: int = 0
+    changed_at: int = 0  # in rounds
 
     @classmethod
     def of(cls, limits: Floats) -> "Prices":
@@ -44,6 +46,13 @@ class Prices:
     def priced(self, told: Floats) -> Floats:
         """Its last axis has the loss and the outcomes."""
         return told[..., 0] + told[..., 1:] @ self.prices
+
+    def add(self, outcomes: Sequence[float], priced_at: float, is_default: bool) -> None:
+        """A round that was played under earlier prices says nothing of these, so their next move still waits."""
+        if priced_at < self.changed_at:
+            self.observed, self.rounds = self.observed + (not is_default), self.rounds + 1
+        else:
+            self.spent += np.subtract(outcomes, self.limits)
 
     @property
     def are_dominant(self) -> np.ndarray:
@@ -75,7 +84,9 @@ class Prices:
         self.moves = (self.gains * errors / (self.sizes + 1e-300)).clip(-1, 1)
         before, moved = self.prices, np.minimum(self.prices * np.exp(self.moves), _HIGHEST * self.units)
         self.prices = np.where(moved < _LOWEST * self.units, _FIRST * self.units * (errors > 0), moved)
-        return bool((before != self.prices).any())
+        if has_changed := bool((before != self.prices).any()):
+            self.changed_at = self.rounds
+        return has_changed
 
     @one_quiet_thread()
     def solve(self, design: Design, played: Floats, told: Floats) -> None:
