@@ -1,5 +1,7 @@
 """Regressions in one call, with no state to carry from fit to fit."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pbco_dist.core.jit import Floats, Ints
@@ -32,8 +34,13 @@ def cross_fit(inputs: Floats, targets: Floats, units: Ints, *others: Floats, wei
     return found
 
 
-def trees_at(inputs: Floats, targets: Floats, others: Floats) -> Floats:
-    """What trees that are fitted to `inputs` predict for `others`."""
-    forest = trees.grow(inputs, targets - targets.mean(), np.ones(len(targets)), np.arange(len(targets)) % 5 == 0)
-    kernels.walk_all(forest, others, out := np.zeros(len(others)))
-    return out + targets.mean()
+def fitted_trees(inputs: Floats, targets: Floats) -> Callable[[Floats], Floats]:
+    """It gives their predictions for other inputs."""
+    mean = targets.mean()
+    forest = trees.grow(inputs, targets - mean, np.ones(len(targets)), np.arange(len(targets)) % 5 == 0)
+
+    def predict(others: Floats) -> Floats:
+        kernels.walk_all(forest, others, out := np.zeros(len(others)))
+        return out + mean
+
+    return predict

@@ -281,6 +281,21 @@ def test_a_log_is_fitted_and_judged_with_a_limit_and_failures():
     assert estimate.outcomes["seconds"][0] == pytest.approx(6, abs=0.2)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_policy_that_is_fitted_to_a_log_keeps_the_limit(seed):
+    """Here a small change of the price moves the best setting far."""
+    rng, knobs = np.random.default_rng(seed), {"a": (1, 19), "b": (0, 10)}
+    log = pd.DataFrame({"x": rng.random(5000), "a": rng.uniform(1, 19, 5000), "b": rng.uniform(0, 10, 5000)})
+    learner = make_learner("auto", actions=knobs, limits={"seconds": 2}, seed=seed)
+    seconds, waiting = "a / 10 + b / 5 * (0.5 + x)", learner.act({"x": 0.5})
+    losses = log.eval("3 - sqrt(a * (b + 1)) / 10") + rng.normal(0, 0.1, 5000)
+    learner.fit(log[["x"]], log[["a", "b"]], losses, outcomes={"seconds": log.eval(seconds)})
+    assert 1 < pd.DataFrame(learner.predict(log[["x"]])).assign(x=log["x"]).eval(seconds).mean() < 2.06
+    learner.observe(waiting, 2.0, outcomes={"seconds": 2})
+    learner.observe(learner.act({"x": 0.5, "zone": "a"}), 2.0, outcomes={"seconds": 2})
+    assert learner.status().rounds == 5002 and learner.history()["zone"][-1].as_py() == "a"
+
+
 @pytest.mark.parametrize("control", [0, 400])
 def test_a_policy_is_compared_with_the_default_and_not_with_the_exploring_log(control):
     log = wide_log()

@@ -15,7 +15,7 @@ from pbco_dist.learners.auto import belief, chain, change, refitting
 from pbco_dist.learners.auto.baseline import BLOCK
 from pbco_dist.learners.auto.belief import Belief
 from pbco_dist.learners.auto.chain import Chain
-from pbco_dist.learners.auto.guarded import failures
+from pbco_dist.learners.auto.guarded import failures, first_prices
 from pbco_dist.learners.auto.guarded.player import GuardedPlayer
 from pbco_dist.learners.auto.history import Plays
 from pbco_dist.learners.auto.knob_policy import FIRST_REFIT, NARROWEST, WIDEST, ConditionalModel
@@ -135,14 +135,10 @@ def guesses(player: AutoPlayer, log: Log) -> list[Floats | None]:
 
 def learn(player: GuardedPlayer, reviewed: Review) -> None:
     log, is_first = reviewed.log, player.observed < FIRST_REFIT
-    if log.told is not None:
-        if player.limits and is_first and (ran := ~np.isnan(log.told[:, 0])).any():
-            design = Design(log.contexts[ran], player.label_flags(log.contexts))
-            player.prices.solve(design, log.actions[ran], log.told[ran])
-            player.prices.observed = player.observed + len(ran)
-        losses = player.prices.priced(log.told)
-        reviewed = reviewed.with_losses(np.where(losses == losses, losses, failures.cost(losses)))
-    _learn(player, reviewed)
+    if player.limits and is_first and log.told is not None and not np.isnan(log.told[:, 0]).all():
+        first_prices.learn_within_limits(player, log, lambda: _learn(player, _priced(player, reviewed)))
+    else:
+        _learn(player, _priced(player, reviewed))
     if player.limits and is_first:
         player.prices.rounds = player.rounds
     elif player.limits and player.follow_limits(0.5):  # as after live play, which is what its copies' logs are
@@ -150,6 +146,13 @@ def learn(player: GuardedPlayer, reviewed: Review) -> None:
     player.fitted = seen.remember(player.fitted, log)
     if player.alarms:
         player.alarms.start_at(player.observed)
+
+
+def _priced(player: GuardedPlayer, reviewed: Review) -> Review:
+    if reviewed.log.told is None:
+        return reviewed
+    losses = player.prices.priced(reviewed.log.told)
+    return reviewed.with_losses(np.where(losses == losses, losses, failures.cost(losses)))
 
 
 @one_quiet_thread()

@@ -9,9 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pbco_dist.core.jit import Floats
-from pbco_dist.core.threads import one_quiet_thread
-from pbco_dist.regression import plain
-from pbco_dist.regression.design import Design, sampled
 
 PACE, FEWEST_ROUNDS = 0.06, 12  # a price moves after this share of the rounds that the learner holds
 # Prices in their natural unit, the loss's spread over the outcome's: the first one, and the range.
@@ -21,7 +18,6 @@ _DOMINANT = 30.0  # from which the loss hardly counts
 # price moves one way, and shrinks when it turns.
 _GAINS, _GROWTH, _SHRINKAGE, _RECENT = (0.1, 0.7), 1.3, 0.5, 0.2
 _GLARING = 3.0  # times the recent excesses
-_CONTEXTS, _SETTINGS = 100, 100  # of a log, from which its prices are found
 
 
 @dataclass
@@ -58,6 +54,9 @@ class Prices:
     def are_dominant(self) -> np.ndarray:
         return self.prices >= _DOMINANT * self.units
 
+    def raised(self, which: np.ndarray, factor: float) -> Floats:
+        return np.where(which, np.where(self.prices > 0, factor * self.prices, _FIRST * self.units), self.prices)
+
     def are_overdue(self, rounds: float) -> bool:
         """Whether a limit is broken by far more than chance gives in so many rounds."""
         return bool((self.spent > _GLARING * self.sizes * rounds).any())
@@ -88,13 +87,8 @@ class Prices:
             self.changed_at = self.rounds
         return has_changed
 
-    @one_quiet_thread()
-    def solve(self, design: Design, played: Floats, told: Floats) -> None:
-        """For another policy's log. Trees tell what some of its settings would give in some of its contexts."""
-        inputs, places = np.hstack([design.places, played]), design.places[sampled(len(told), _CONTEXTS)]
-        settings = played[np.random.default_rng(0).integers(len(told), size=_SETTINGS)]
-        pairs = np.hstack([np.repeat(places, _SETTINGS, axis=0), np.tile(settings, (len(places), 1))])
-        found = np.stack([plain.trees_at(inputs, values, pairs).reshape(len(places), -1) for values in told.T], axis=-1)
+    def solve(self, told: Floats, found: Floats) -> None:
+        """For another policy's log. `found` is what some settings would be told: by context, setting and outcome."""
         spreads = _spreads(told)
         self.units = spreads[0] / spreads[1:]
         self.prices = _FIRST * self.units
