@@ -96,9 +96,9 @@ class RuleBook:
 
     def _found_witnesses(self, default: Sequence[float] | None) -> np.ndarray:
         """By witness and knob."""
-        found = np.tile(np.array([knob.range[0] for knob in self._space.knobs], float), (_WITNESSES, 1))
+        found = self._space.filled(np.full((_WITNESSES, len(self._space.knobs)), math.nan))
         for places in {tuple(sorted(self._connected(min(own), 0)[1])) for own in self._places.values()}:
-            given = np.fmax(default, found[:1])[:, places] if default else found[:0, places]
+            given = self._space.filled([default])[:, places] if default else found[:0, places]
             found[:, places] = np.resize(self._keeping(places, given), (_WITNESSES, len(places)))
         return found
 

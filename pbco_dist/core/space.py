@@ -69,6 +69,10 @@ class ActionSpace:
         pairs = zip(self.knobs, numbers, strict=True)
         return np.array([np.where(self.applies(knob.name, numbers), own, np.nan) for knob, own in pairs])
 
+    def filled(self, numbers: Any) -> np.ndarray:
+        """With a knob's lowest number for NaN. The last axis is by knob."""
+        return np.fmax(numbers, [knob.range[0] for knob in self.knobs])
+
     def action(self, numbers: Sequence[float]) -> Any:
         blank = [name for name in self.conditions if not self.applies(name, numbers)]
         return {

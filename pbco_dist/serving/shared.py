@@ -83,7 +83,7 @@ class SharedLearner(Learner):
                 model, parts = trainer.load(self._journal, "front")
                 (player, contexts), version = trainer.as_front(parts), model.version
                 player.serve(contexts.columns.is_label)
-                player.rehearse(contexts.d or len(player.is_label))
+                player.load_code(contexts.d or len(player.is_label))
                 with self._lock:
                     self._player, self._contexts, self._version = player, contexts, version
                 forks.follow(player, self._lock)

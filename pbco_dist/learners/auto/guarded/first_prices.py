@@ -46,4 +46,4 @@ def learn_within_limits(player: GuardedPlayer, log: Log, learn: Callable[[], Non
 
 def _as_inputs(player: GuardedPlayer, numbers: Floats) -> Floats:
     """From numbers by knob and round. A knob that does not apply counts as at its lowest."""
-    return np.fmax(player.space.blanked(numbers).T, [knob.range[0] for knob in player.space.knobs])
+    return player.space.filled(player.space.blanked(numbers).T)

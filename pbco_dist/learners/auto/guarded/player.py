@@ -80,7 +80,7 @@ class GuardedPlayer(AutoPlayer):
             self.pending.pop(decision.number, None)
         return decision
 
-    def rehearse(self, features: int) -> None:
+    def load_code(self, features: int) -> None:
         """Loads or compiles the code that the model acts by, so that no request has to."""
         draws.draw(self, self.model, np.zeros(features), None)
         self.greedy(np.zeros((1, features)))
@@ -97,7 +97,7 @@ class GuardedPlayer(AutoPlayer):
         rows = known or [()] * len(contexts)
         if self.control and self.control.has_fallen_back:
             can_play = {own: self._allows_default(allowed, own) for own in set(rows)}
-            default = np.fmax(self.default or (), [knob.range[0] for knob in self.space.knobs])
+            default = self.space.filled(self.default)
             found[:, [can_play[own] for own in rows]] = default[:, None]
         if self.book and (known or not self.book.keys):
             columns = tuple(np.fromiter(column, object) for column in zip(*rows, strict=True))
